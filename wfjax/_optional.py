@@ -14,6 +14,7 @@ def require(module: str) -> ModuleType:
         if (error.name or package).partition(".")[0] != package:
             raise
         raise ImportError(
-            f"This needs {package}, which comes with the `plot` extra: pip install 'wfjax[plot]'",
+            f"This needs {package}, which comes with the `plot` extra, wfjax[plot]. "
+            f'Run `pip install ".[plot]"` in a clone of wfjax, or `pip install {package}`.',
             name=package,
         ) from error

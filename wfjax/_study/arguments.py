@@ -1,0 +1,84 @@
+"""Checks of the arguments that belong to a study as a whole."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+MAX_REPLICATES = 2**32  # A replicate's index is folded into its key as 32 bits.
+MAX_SEED = 2**63 - 1
+MAX_KEPT_BYTES = 8 * 10**9
+
+
+def whole_number(value: Any, argument: str, least: int, most: int | None = None) -> int:
+    """An integer in a range. A float such as 1e5 will do."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and value.dtype.kind in "iuf":
+        value = value.item()
+    number: Any = value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{argument}` must be a whole number, not {value!r}.")
+    if not isinstance(value, numbers.Integral) and not float(number).is_integer():
+        raise ValueError(f"`{argument}` must be a whole number, not {value}.")
+    if number < least:
+        raise ValueError(f"`{argument}` must be at least {least}, not {value}.")
+    if most is not None and number > most:
+        raise ValueError(f"`{argument}` must be at most {most:,}, not {int(number):,}.")
+    return int(number)
+
+
+def flag(value: Any, argument: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{argument}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def method_names(methods: Any) -> tuple[str, ...]:
+    names = tuple(methods) if _is_list(methods) else (methods,)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f'`methods` must be a name such as "wf" or a list of them: {methods!r}.')
+    if not names:
+        raise ValueError('`methods` is empty. Name at least one, such as "wf".')
+    if len(set(names)) < len(names):
+        raise ValueError(f"`methods` names a method twice: {names}.")
+    return tuple(map(str, names))
+
+
+def scenario_grid(params: Any, n: Any) -> tuple[list[tuple[Mapping[str, Any], int | None]], bool]:
+    """Every combination of true values (outer) and sample size, and whether either is a list."""
+    truths = list(params) if _is_list(params) else [params]
+    sizes = list(n) if _is_list(n) else [n]
+    for argument, values in (("params", truths), ("n", sizes)):
+        if not values:
+            raise ValueError(f"`{argument}` is an empty list, so there is nothing to simulate.")
+    for truth in truths:
+        if not isinstance(truth, Mapping):
+            raise TypeError(
+                '`params` must be a dict of true values by name, such as {"k": 2.0}, or a list of '
+                f"such dicts. Found {truth!r} in place of a dict."
+            )
+    if n is not None:
+        sizes = [whole_number(size, "n", least=1) for size in sizes]
+    return [(truth, size) for truth in truths for size in sizes], _is_list(params) or _is_list(n)
+
+
+def check_kept_size(count: int) -> None:
+    """Refuse to keep more estimates than memory can be expected to hold."""
+    size = count * np.dtype(np.float64).itemsize
+    if size > MAX_KEPT_BYTES:
+        raise ValueError(
+            f"Keeping every estimate would take {size / 1e9:,.1f} GB, and the limit is "
+            f"{MAX_KEPT_BYTES / 1e9:g} GB. Pass keep_estimates=False, which gives the same "
+            "summaries in constant memory, or ask for fewer replicates."
+        )
+
+
+def _is_list(value: Any) -> bool:
+    # A set has no order to number the scenarios by, and a 0-d array is one value.
+    single = str | bytes | Mapping | set | frozenset
+    return (
+        isinstance(value, Iterable)
+        and not isinstance(value, single)
+        and getattr(value, "ndim", 1) > 0
+    )

@@ -1,0 +1,103 @@
+"""Running sums from which every summary of a study follows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wfjax._status import Status
+
+
+class Tally(NamedTuple):
+    """Sums over replicates, with methods (and scenarios) on the leading axes.
+
+    All but `status_counts` take in only the replicates that converged.
+    """
+
+    status_counts: np.ndarray  # (..., statuses)
+    mean_error: np.ndarray  # (..., d): mean of estimate less truth; zero if none converged
+    sum_squares: np.ndarray  # (..., d): of the errors about their mean
+    covered: np.ndarray  # (..., d): how many intervals held the truth
+
+    @classmethod
+    def empty(cls, leading: tuple[int, ...], d: int) -> "Tally":
+        return cls(
+            np.zeros((*leading, len(Status)), np.int64),
+            np.zeros((*leading, d), np.float64),
+            np.zeros((*leading, d), np.float64),
+            np.zeros((*leading, d), np.int64),
+        )
+
+    @property
+    def converged(self) -> np.ndarray:
+        """How many replicates converged, with a last axis of one to broadcast over parameters."""
+        return self.status_counts[..., Status.CONVERGED, None]
+
+    @property
+    def failures(self) -> np.ndarray:
+        return self.status_counts.sum(axis=-1) - self.status_counts[..., Status.CONVERGED]
+
+    @property
+    def bias(self) -> np.ndarray:
+        return np.where(self.converged > 0, self.mean_error, np.nan)
+
+    @property
+    def bias_se(self) -> np.ndarray:
+        return np.sqrt(_ratio(_ratio(self.sum_squares, self.converged - 1), self.converged))
+
+    @property
+    def rmse(self) -> np.ndarray:
+        return np.hypot(self.mean_error, np.sqrt(_ratio(self.sum_squares, self.converged)))
+
+    @property
+    def coverage(self) -> np.ndarray:
+        return _ratio(self.covered, self.converged)
+
+    def merge(self, later: "Tally") -> "Tally":
+        """Pool two tallies. Rounding depends on the order, so merge in the order of replicates."""
+        share = later.converged / np.maximum(self.converged + later.converged, 1)
+        gap = later.mean_error - self.mean_error
+        return Tally(
+            self.status_counts + later.status_counts,
+            self.mean_error + share * gap,
+            self.sum_squares + later.sum_squares + self.converged * share * gap * gap,
+            self.covered + later.covered,
+        )
+
+
+def tally_chunk(
+    estimates: np.ndarray, status: np.ndarray, covered: np.ndarray, truth: np.ndarray, chunk: int
+) -> Tally:
+    """Tally at most `chunk` replicates. Axes are (method, replicate) and then the parameter."""
+
+    def padded(array: np.ndarray) -> np.ndarray:
+        # A short last chunk then needs no compilation of its own.
+        widths = [(0, 0)] * array.ndim
+        widths[1] = (0, chunk - array.shape[1])
+        return np.pad(array, widths)
+
+    sums = _sums(padded(estimates), padded(status), padded(covered), truth, status.shape[1])
+    return Tally(*jax.device_get(sums))
+
+
+@jax.jit
+def _sums(
+    estimates: jax.Array, status: jax.Array, covered: jax.Array, truth: jax.Array, count: jax.Array
+) -> tuple[jax.Array, ...]:
+    drawn = jnp.arange(status.shape[1]) < count
+    ended_as = drawn[:, None] & (status[..., None] == jnp.arange(len(Status)))
+    converged = ended_as[..., int(Status.CONVERGED), None]
+    errors = jnp.where(converged, estimates - truth, 0.0)
+    mean_error = errors.sum(axis=1) / jnp.maximum(converged.sum(axis=1), 1)
+    centred = jnp.where(converged, errors - mean_error[:, None], 0.0)
+    return (
+        ended_as.sum(axis=1, dtype=jnp.int64),
+        mean_error,
+        (centred**2).sum(axis=1),
+        (converged & covered).sum(axis=1, dtype=jnp.int64),
+    )
+
+
+def _ratio(total: np.ndarray, count: np.ndarray) -> np.ndarray:
+    return total / np.where(count > 0, count, np.nan)
