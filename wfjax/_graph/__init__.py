@@ -1,0 +1,1 @@
+"""Traced functions as expression graphs: simplified, differentiated and evaluated."""

@@ -1,0 +1,77 @@
+"""One body of numerical code for NumPy and for JAX.
+
+Concrete work runs in NumPy, which compiles nothing and can adapt to what it sees. The same
+functions run in JAX when an argument is a JAX array: in batch kernels and under `jit`.
+Tensor axes come first and lanes (rows, replicates) last, so that inner loops are long.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+_PLAIN = (np.ndarray, np.generic, float, int, type(None))
+
+
+def namespace(*arrays: Array) -> Any:
+    """`jax.numpy` if any argument is a JAX array, and otherwise `numpy`."""
+    for array in arrays:
+        if not isinstance(array, _PLAIN) and isinstance(array, jax.Array):
+            return jnp
+    return np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def frozen(array: Array) -> Array:
+    """The array, as a constant for JAX's differentiation."""
+    return array if namespace(array) is np else jax.lax.stop_gradient(array)
+
+
+def loop(proceed: Callable[[_T], Array], step: Callable[[_T], _T], state: _T, xp: Any) -> _T:
+    if xp is jnp:
+        return jax.lax.while_loop(proceed, step, state)
+    while proceed(state):
+        state = step(state)
+    return state
+
+
+def choose(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
+    """`where` over tuples of arrays, which skips a branch that no lane is known to take."""
+    if namespace(condition) is np:
+        if np.all(condition):
+            return if_true()
+        if not np.any(condition):
+            return if_false()
+    return jax.tree.map(
+        lambda a, b: namespace(condition, a, b).where(condition, a, b), if_true(), if_false()
+    )
+
+
+def along_first(values: Array, ndim: int) -> Array:
+    """A vector, shaped to broadcast against `ndim` lane axes."""
+    return values.reshape(values.shape + (1,) * ndim)
+
+
+def diagonal(matrix: Array) -> Array:
+    index = np.arange(matrix.shape[0])
+    return matrix[index, index]
+
+
+def quiet(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Silence NumPy's floating-point warnings: overflow in a far tail is expected and masked."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return wrapper

@@ -1,0 +1,206 @@
+"""Evaluate graphs, and their derivatives, over many lanes at once.
+
+Inputs are a dict by name. Their leading axes are lanes, which broadcast together; an input that
+is itself an array has its own axes last.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wfjax._arrays import Array, namespace
+from wfjax._errors import ModelError
+from wfjax._graph.calculus import derivatives
+from wfjax._graph.node import Node, holds_tracers, ordered
+from wfjax._graph.ops import OPS
+
+Inputs = Mapping[str, Array]
+_TILE = 2048  # Lanes per call of a compiled function.
+_TILE_ELEMENTS = 1 << 21
+
+
+class Program:
+    """The graph as a list of steps, which NumPy or JAX runs."""
+
+    def __init__(self, roots: Sequence[Node]) -> None:
+        self.roots = list(roots)
+        nodes = ordered(self.roots)
+        slot = {node: index for index, node in enumerate(nodes)}
+        self.inputs = {node.data: node.shape for node in nodes if node.op == "input"}
+        self.elementwise = all(node.op != "call" and not node.shape for node in nodes)
+        self.traced = holds_tracers(self.roots)
+        self._loads = [(slot[node], node.data) for node in nodes if node.op == "input"]
+        self._constants = [node.data if node.op == "constant" else None for node in nodes]
+        self._outputs = [slot[root] for root in self.roots]
+        last_use = {arg: node for node in nodes for arg in node.args if arg not in self.roots}
+        self._steps = [
+            (
+                slot[node],
+                (node.data, node.data) if node.op == "call" else OPS[node.op][:2],
+                [slot[arg] for arg in node.args],
+                [slot[arg] for arg in node.args if last_use.get(arg) is node],
+            )
+            for node in nodes
+            if node.op not in ("input", "constant")
+        ]
+
+    def run(self, inputs: Inputs, xp: Any = jnp) -> list[Array]:
+        """Run the steps as they stand: for one lane, or for many if `elementwise`."""
+        values, side = list(self._constants), int(xp is jnp)
+        for target, name in self._loads:
+            values[target] = xp.asarray(inputs[name])
+        for target, functions, sources, spent in self._steps:
+            values[target] = functions[side](*[values[source] for source in sources])
+            for source in spent:
+                values[source] = None
+        return [values[output] for output in self._outputs]
+
+    def __call__(self, inputs: Inputs) -> list[Array]:
+        """The roots over all lanes. Each broadcasts to the lanes' shape, then its own."""
+        if self.elementwise:
+            return self.run(inputs, jnp if self.traced else namespace(*inputs.values()))
+        return self._over_lanes(inputs)
+
+    @functools.cached_property
+    def _over_lanes(self) -> "LaneMap":
+        return LaneMap(self.run, self.inputs, self.traced)
+
+
+class LaneMap:
+    """A JAX function of one lane, applied to all.
+
+    NumPy inputs go through in tiles of one size, so that no number of lanes compiles again.
+    """
+
+    def __init__(
+        self, function: Callable[[Inputs], Any], shapes: Mapping[str, tuple[int, ...]], traced: bool
+    ) -> None:
+        self._function, self._shapes, self._traced = function, shapes, traced
+        self._compiled = jax.jit(jax.vmap(function))
+
+    @functools.cached_property
+    def _tile(self) -> int:
+        lane = {name: jax.ShapeDtypeStruct((1, *s), float) for name, s in self._shapes.items()}
+        arrays = [*self._compiled.eval_shape(lane), *lane.values()]
+        return int(np.clip(_TILE_ELEMENTS // sum(array.size for array in arrays), 1, _TILE))
+
+    def __call__(self, inputs: Inputs) -> list[Array]:
+        xp = jnp if self._traced else namespace(*inputs.values())
+        if not self._shapes:
+            with jax.ensure_compile_time_eval():
+                return [xp.asarray(output) for output in self._function({})]
+        lanes = np.broadcast_shapes(
+            *(np.shape(inputs[n])[: np.ndim(inputs[n]) - len(s)] for n, s in self._shapes.items())
+        )
+        count = math.prod(lanes)
+        flat = {
+            name: xp.broadcast_to(inputs[name], lanes + shape).reshape(count, *shape)
+            for name, shape in self._shapes.items()
+        }
+        outputs = jax.vmap(self._function)(flat) if xp is jnp else self._in_tiles(flat, count)
+        return [output.reshape(lanes + output.shape[1:]) for output in outputs]
+
+    def _in_tiles(self, flat: Inputs, count: int) -> list[Array]:
+        tiles = []
+        with jax.core.eval_context():  # The values are needed now, even inside a user's jit.
+            for first in range(0, count, self._tile):
+                lanes = np.minimum(np.arange(first, first + self._tile), count - 1)
+                tiles.append(self._compiled({name: flat[name][lanes] for name in flat}))
+        return [np.concatenate(parts)[:count] for parts in zip(*tiles, strict=True)]
+
+
+class Differentiable:
+    """A scalar graph with its derivatives in `variables`, whose elements form one vector."""
+
+    def __init__(self, root: Node, variables: Sequence[Node]) -> None:
+        self.root, self.variables = root, list(variables)
+        self.size = sum(node.size for node in variables)
+        self._value = Program([root])
+        self.elementwise = self._value.elementwise and not any(v.shape for v in variables)
+        self._symbolic: dict[int, tuple[Program, list[list[int]]]] = {}
+        self._automatic: dict[int, LaneMap] = {}
+
+    def __call__(self, point: Array, others: Inputs, order: int) -> list[Array]:
+        """Value, gradient, ... to `order` at `point` (size, *lanes), tensor axes first."""
+        xp = jnp if self._value.traced else namespace(point, *others.values())
+        if not self.elementwise:
+            return self._by_jax(point, others, order, xp)
+        program, places = self._symbolic.get(order) or self._derive(order)
+        parts = program.run({**others, **name_variables(self.variables, point)}, xp)
+        lanes = np.broadcast_shapes(point.shape[1:], *{np.shape(part) for part in parts})
+        tensors = []
+        for depth, place in enumerate(places):
+            if xp is np:
+                tensor = np.empty((len(place), *lanes))
+                for index, source in enumerate(place):
+                    tensor[index] = parts[source]
+            else:
+                tensor = jnp.stack([jnp.broadcast_to(parts[source], lanes) for source in place])
+            tensors.append(tensor.reshape((self.size,) * depth + lanes))
+        return tensors
+
+    def _derive(self, order: int) -> tuple[Program, list[list[int]]]:
+        found = derivatives(self.root, self.variables, order)
+        self._symbolic[order] = Program(list(found.values())), tensor_places(list(found), self.size)
+        return self._symbolic[order]
+
+    def _by_jax(self, point: Array, others: Inputs, order: int, xp: Any) -> list[Array]:
+        if order not in self._automatic:
+            own = {node.data for node in self.variables}
+            shapes = {name: shape for name, shape in self._value.inputs.items() if name not in own}
+            self._automatic[order] = LaneMap(
+                functools.partial(self._one_lane, order),
+                {**shapes, "#point": (self.size,)},
+                self._value.traced,
+            )
+        try:
+            tensors = self._automatic[order]({**others, "#point": xp.moveaxis(point, 0, -1)})
+        except (NotImplementedError, ValueError) as error:
+            raise ModelError(
+                f"JAX cannot take {order} derivatives of the function: {error}\n"
+                "Write that part with functions that JAX can differentiate, or give it a "
+                "jax.custom_jvp rule."
+            ) from error
+        return [
+            xp.moveaxis(tensor, tuple(range(-depth, 0)), tuple(range(depth)))
+            for depth, tensor in enumerate(tensors)
+        ]
+
+    def _one_lane(self, order: int, inputs: Inputs) -> list[Array]:
+        def value(point: Array) -> Array:
+            named = {**inputs, **name_variables(self.variables, point)}
+            return jnp.asarray(self._value.run(named)[0], float)
+
+        # Forward mode, since reverse mode spreads a NaN from the untaken branch of a `where`.
+        functions = [value]
+        for _ in range(order):
+            functions.append(jax.jacfwd(functions[-1]))
+        return [function(inputs["#point"]) for function in functions]
+
+
+def tensor_places(keys: list[tuple[int, ...]], size: int) -> list[list[int]]:
+    """For each order, where in `keys` each entry of the full symmetric tensor stands."""
+    position = {key: index for index, key in enumerate(keys)}
+    return [
+        [position[tuple(sorted(key))] for key in itertools.product(range(size), repeat=depth)]
+        for depth in range(max(map(len, keys)) + 1)
+    ]
+
+
+def name_variables(variables: Sequence[Node], point: Array) -> dict[str, Array]:
+    """A flat `point` (size, *lanes) as inputs by name."""
+    named, first = {}, 0
+    for node in variables:
+        if node.shape:
+            part = namespace(point).moveaxis(point[first : first + node.size], 0, -1)
+            named[node.data] = part.reshape(point.shape[1:] + node.shape)
+        else:
+            named[node.data] = point[first]
+        first += node.size
+    return named

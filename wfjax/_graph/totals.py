@@ -1,0 +1,105 @@
+"""Sum a density's derivatives over the rows of a sample, with the least work at each step.
+
+A factor that is the same for every row comes out of the sum, and whatever depends on the data
+alone is computed once. For an exponential family that leaves only the sufficient statistics.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from wfjax._arrays import Array
+from wfjax._graph.algebra import ONE, ZERO, add, div, mul, simplify
+from wfjax._graph.calculus import derivatives
+from wfjax._graph.node import Node, dependents, frontier, ordered, variable
+from wfjax._graph.program import Inputs, Program, name_variables, tensor_places
+
+Terms = dict[Node, Node]  # What varies by row (or ONE), and its coefficient.
+
+
+def _terms(roots: Sequence[Node], by_row: set[Node]) -> list[Terms]:
+    found: dict[Node, Terms] = {}
+
+    def scaled(terms: Terms, factor: Node) -> Terms:
+        return {atom: mul(coefficient, factor) for atom, coefficient in terms.items()}
+
+    def as_product(node: Node) -> tuple[Node, Node]:
+        # Products of sums are not expanded: (x - mu)**2 would lose its digits.
+        return next(iter(found[node].items())) if len(found[node]) == 1 else (node, ONE)
+
+    for node in ordered(roots):
+        varying = [arg in by_row for arg in node.args]
+        if node not in by_row:
+            found[node] = {ONE: node}
+        elif node.op == "add":
+            found[node] = dict(found[node.args[0]])
+            for atom, coefficient in found[node.args[1]].items():
+                found[node][atom] = add(found[node].get(atom, ZERO), coefficient)
+        elif node.op == "mul" and not all(varying):
+            rows, factor = node.args if varying[0] else node.args[::-1]
+            found[node] = scaled(found[rows], factor)
+        elif node.op == "mul":
+            (a, p), (b, q) = map(as_product, node.args)
+            found[node] = {mul(a, b): mul(p, q)}
+        elif node.op == "div" and not varying[1]:
+            found[node] = scaled(found[node.args[0]], div(1.0, node.args[1]))
+        else:
+            found[node] = {node: ONE}
+    return [found[root] for root in roots]
+
+
+def _sum_rows(arrays: list[Array]) -> list[Array]:
+    """One pass over the rows for all sums, so that XLA computes what they share once."""
+    if not arrays:
+        return []
+    arrays = jnp.broadcast_arrays(*arrays)
+    zeros = [0.0] * len(arrays)
+    return jax.lax.reduce(
+        list(arrays), zeros, lambda a, b: [p + q for p, q in zip(a, b, strict=True)], (0,)
+    )
+
+
+class Totals:
+    """Σ over rows of an elementwise graph and its derivatives, in JAX."""
+
+    def __init__(
+        self, root: Node, variables: Sequence[Node], row_inputs: Sequence[Node], order: int
+    ) -> None:
+        found = derivatives(root, variables, order)
+        self._variables, self._places = variables, tensor_places(list(found), len(variables))
+        terms = _terms(list(found.values()), dependents(found.values(), row_inputs))
+        atoms = list(dict.fromkeys(atom for term in terms for atom in term))
+        sums = {atom: variable(f"#sum {index}") for index, atom in enumerate(atoms)}
+        moving = dependents(atoms, variables)
+        self._fixed = [sums[atom].data for atom in atoms if atom not in moving]
+        self._moving = [sums[atom].data for atom in atoms if atom in moving]
+        inner = [atom for atom in atoms if atom in moving]
+        by_row = dependents(inner, row_inputs)
+        hoisted = frontier(inner, lambda node: node in by_row and node not in moving)
+        names = {node: variable(f"#hoisted {i}", sign=node.sign) for i, node in enumerate(hoisted)}
+        self._hoisted = [node.data for node in names.values()]
+        self._prepare = Program(hoisted + [atom for atom in atoms if atom not in moving])
+        self._inner = Program(simplify(inner, names))
+        totals = [ZERO] * len(terms)
+        for index, term in enumerate(terms):
+            for atom, coefficient in term.items():
+                totals[index] = add(totals[index], mul(coefficient, sums[atom]))
+        self._outer = Program(totals)
+
+    def prepare(self, rows: Inputs) -> Inputs:
+        """What does not change from step to step, from inputs of shape (rows, lanes)."""
+        shape = jnp.broadcast_shapes(*(array.shape for array in rows.values()))
+        values = [jnp.broadcast_to(value, shape) for value in self._prepare.run(rows)]
+        count = len(self._hoisted)
+        ready = values[:count] + _sum_rows(values[count:])
+        return dict(zip(self._hoisted + self._fixed, ready, strict=True))
+
+    def __call__(self, point: Array, prepared: Inputs) -> list[Array]:
+        inputs = {**prepared, **name_variables(self._variables, point)}
+        inputs.update(zip(self._moving, _sum_rows(self._inner.run(inputs)), strict=True))
+        parts = [jnp.broadcast_to(part, point.shape[1:]) for part in self._outer.run(inputs)]
+        return [
+            jnp.stack([parts[i] for i in place]).reshape((len(point),) * depth + point.shape[1:])
+            for depth, place in enumerate(self._places)
+        ]
