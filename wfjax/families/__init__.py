@@ -1,0 +1,73 @@
+"""Ready models: common distributions and regressions.
+
+Each is a plain `Model`, with nothing that a user cannot pass to one. The docstring of its `logpdf`
+gives the parameters and the equivalent in `scipy.stats`. A regression takes the design matrix as
+the covariate `X`, which needs its own column of ones for an intercept, and an optional `offset`.
+"""
+
+from wfjax.families._discrete import (
+    bernoulli,
+    geometric,
+    negative_binomial,
+    poisson,
+    zero_truncated_poisson,
+)
+from wfjax.families._extreme import generalized_pareto, gev, gumbel
+from wfjax.families._positive import (
+    exponential,
+    gamma,
+    inverse_gamma,
+    inverse_gaussian,
+    log_logistic,
+    lognormal,
+    lomax,
+    rayleigh,
+    weibull,
+)
+from wfjax.families._real import cauchy, logistic, normal, student_t, von_mises
+from wfjax.families._regression import (
+    binomial_regression,
+    gamma_regression,
+    gaussian_regression,
+    logistic_regression,
+    negative_binomial_regression,
+    poisson_regression,
+    probit_regression,
+    weibull_regression,
+)
+from wfjax.families._unit import beta, kumaraswamy
+
+__all__ = [
+    "bernoulli",
+    "beta",
+    "binomial_regression",
+    "cauchy",
+    "exponential",
+    "gamma",
+    "gamma_regression",
+    "gaussian_regression",
+    "generalized_pareto",
+    "geometric",
+    "gev",
+    "gumbel",
+    "inverse_gamma",
+    "inverse_gaussian",
+    "kumaraswamy",
+    "log_logistic",
+    "logistic",
+    "logistic_regression",
+    "lognormal",
+    "lomax",
+    "negative_binomial",
+    "negative_binomial_regression",
+    "normal",
+    "poisson",
+    "poisson_regression",
+    "probit_regression",
+    "rayleigh",
+    "student_t",
+    "von_mises",
+    "weibull",
+    "weibull_regression",
+    "zero_truncated_poisson",
+]

@@ -1,0 +1,158 @@
+"""Families on the positive half-line."""
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, log_ndtr
+
+from wfjax._arrays import Array
+from wfjax._model.model import Model
+from wfjax.families._real import LOG_ROOT_TWO_PI, normal
+
+
+def _exponential(x: Array, rate: Array) -> Array:
+    """Exponential, with mean 1 / `rate`.
+
+    Equals `scipy.stats.expon(scale=1 / rate)`.
+    """
+    return jnp.log(rate) - rate * x
+
+
+exponential = Model(
+    _exponential,
+    support="positive",
+    constraints={"rate": "positive"},
+    logsf=lambda x, rate: -rate * x,
+    name="exponential",
+)
+
+
+def _gamma(x: Array, a: Array, scale: Array) -> Array:
+    """Gamma, with shape `a` and mean `a * scale`.
+
+    Equals `scipy.stats.gamma(a, scale=scale)`.
+    """
+    return (a - 1) * jnp.log(x / scale) - x / scale - jnp.log(scale) - gammaln(a)
+
+
+gamma = Model(
+    _gamma, support="positive", constraints={"a": "positive", "scale": "positive"}, name="gamma"
+)
+
+
+def _inverse_gamma(x: Array, a: Array, scale: Array) -> Array:
+    """Inverse gamma: `scale` / x is gamma, with shape `a` and scale 1.
+
+    Equals `scipy.stats.invgamma(a, scale=scale)`.
+    """
+    return -(a + 1) * jnp.log(x / scale) - scale / x - jnp.log(scale) - gammaln(a)
+
+
+inverse_gamma = Model(
+    _inverse_gamma,
+    support="positive",
+    constraints={"a": "positive", "scale": "positive"},
+    name="inverse_gamma",
+)
+
+
+def _weibull(x: Array, k: Array, lam: Array) -> Array:
+    """Weibull, with shape `k` and scale `lam`.
+
+    Equals `scipy.stats.weibull_min(k, scale=lam)`.
+    """
+    return jnp.log(k / lam) + (k - 1) * jnp.log(x / lam) - (x / lam) ** k
+
+
+weibull = Model(
+    _weibull,
+    support="positive",
+    constraints={"k": "positive", "lam": "positive"},
+    logsf=lambda x, k, lam: -((x / lam) ** k),
+    name="weibull",
+)
+
+
+def _rayleigh(x: Array, sigma: Array) -> Array:
+    """Rayleigh, with mode `sigma`.
+
+    Equals `scipy.stats.rayleigh(scale=sigma)`.
+    """
+    return jnp.log(x) - 2 * jnp.log(sigma) - 0.5 * (x / sigma) ** 2
+
+
+rayleigh = Model(
+    _rayleigh,
+    support="positive",
+    constraints={"sigma": "positive"},
+    logsf=lambda x, sigma: -0.5 * (x / sigma) ** 2,
+    name="rayleigh",
+)
+
+
+def _lognormal(x: Array, mu: Array, sigma: Array) -> Array:
+    """Log-normal: log x has mean `mu` and standard deviation `sigma`.
+
+    Equals `scipy.stats.lognorm(sigma, scale=exp(mu))`.
+    """
+    return normal.logpdf(jnp.log(x), mu, sigma) - jnp.log(x)
+
+
+lognormal = Model(
+    _lognormal,
+    support="positive",
+    constraints={"mu": "real", "sigma": "positive"},
+    logsf=lambda x, mu, sigma: log_ndtr((mu - jnp.log(x)) / sigma),
+    name="lognormal",
+)
+
+
+def _log_logistic(x: Array, k: Array, scale: Array) -> Array:
+    """Log-logistic, with shape `k` and median `scale`.
+
+    Equals `scipy.stats.fisk(k, scale=scale)`.
+    """
+    z = k * jnp.log(x / scale)
+    return jnp.log(k) - jnp.log(x) + z - 2 * jnp.logaddexp(z, 0.0)
+
+
+log_logistic = Model(
+    _log_logistic,
+    support="positive",
+    constraints={"k": "positive", "scale": "positive"},
+    logsf=lambda x, k, scale: -jnp.logaddexp(k * jnp.log(x / scale), 0.0),
+    name="log_logistic",
+)
+
+
+def _inverse_gaussian(x: Array, mu: Array, lam: Array) -> Array:
+    """Inverse Gaussian, with mean `mu` and shape `lam`: the variance is `mu**3 / lam`.
+
+    Equals `scipy.stats.invgauss(mu / lam, scale=lam)`.
+    """
+    deviance = ((x - mu) / mu) ** 2 / x
+    return 0.5 * jnp.log(lam) - 1.5 * jnp.log(x) - LOG_ROOT_TWO_PI - 0.5 * lam * deviance
+
+
+inverse_gaussian = Model(
+    _inverse_gaussian,
+    support="positive",
+    constraints={"mu": "positive", "lam": "positive"},
+    name="inverse_gaussian",
+)
+
+
+def _lomax(x: Array, a: Array, scale: Array) -> Array:
+    """Lomax, or Pareto of type II, with tail index `a` and scale `scale`.
+
+    Equals `scipy.stats.lomax(a, scale=scale)`. Data with a light tail have no finite ML estimate:
+    `generalized_pareto` covers those too.
+    """
+    return jnp.log(a / scale) - (a + 1) * jnp.log1p(x / scale)
+
+
+lomax = Model(
+    _lomax,
+    support="positive",
+    constraints={"a": "positive", "scale": "positive"},
+    logsf=lambda x, a, scale: -a * jnp.log1p(x / scale),
+    name="lomax",
+)
