@@ -1,6 +1,48 @@
 """Wallace-Freeman, maximum likelihood and bias-reduced estimation from a plain log-density."""
 
-import jax
+import jax as _jax
+
+from wfjax import families, priors
+from wfjax._errors import ConvergenceError, DataError, ModelError
+from wfjax._estimate.fit import fit, fit_batch
+from wfjax._estimate.result import Fit
+from wfjax._estimate.theory import (
+    bias,
+    codelength,
+    cumulants,
+    fisher_information,
+    penalty,
+    quantization_constant,
+    shift,
+)
+from wfjax._model.model import Model
+from wfjax._model.support import integers
+from wfjax._status import Status
+from wfjax._study.simulate import simulate
+from wfjax._study.study import Study
 
 # A scoped switch breaks an outer jit or grad, so float64 is turned on for the whole process.
-jax.config.update("jax_enable_x64", True)
+_jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "Fit",
+    "Model",
+    "ModelError",
+    "Status",
+    "Study",
+    "bias",
+    "codelength",
+    "cumulants",
+    "families",
+    "fisher_information",
+    "fit",
+    "fit_batch",
+    "integers",
+    "penalty",
+    "priors",
+    "quantization_constant",
+    "shift",
+    "simulate",
+]

@@ -56,6 +56,26 @@ def choose(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _
     )
 
 
+def take(tree: _T, lanes: Any) -> _T:
+    """Some of the lanes of every array. One with a single lane is shared, and stays whole."""
+    return jax.tree.map(lambda a: a if np.shape(a)[-1:] in ((), (1,)) else a[..., lanes], tree)
+
+
+def put(tree: _T, lanes: Any, parts: _T) -> None:
+    """Overwrite some of the lanes of every NumPy array."""
+    for array, part in zip(jax.tree.leaves(tree), jax.tree.leaves(parts), strict=True):
+        array[..., lanes] = part
+
+
+def in_parts(function: Callable[[slice], _T], count: int, size: int) -> _T:
+    """`function` of each run of `size` lanes in turn, joined. This bounds the memory."""
+    size = max(size, 1)
+    if count <= size:
+        return function(slice(0, count))
+    parts = [function(slice(first, min(first + size, count))) for first in range(0, count, size)]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
+
+
 def along_first(values: Array, ndim: int) -> Array:
     """A vector, shaped to broadcast against `ndim` lane axes."""
     return values.reshape(values.shape + (1,) * ndim)

@@ -21,3 +21,7 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, fit: Any = None) -> None:
         super().__init__(message)
         self.fit = fit
+
+
+class IrregularEstimateError(ConvergenceError, ModelError):
+    """The model fails its checks at the estimate, so both the fit and the model are at fault."""

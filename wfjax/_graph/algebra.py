@@ -199,6 +199,7 @@ _RULES: dict[str, Callable[..., Node | None]] = {
     "pow": _pow,
     "integer_pow": lambda a, b: ONE if b.number == 0 else a if b.number == 1 else None,
     "abs": lambda a: a if a.sign else None,
+    "sign": lambda a: ONE if _positive(a) else None,
     "select": _select,
     "snap_add": lambda a, b: add(a, b) if ZERO in (a, b) else None,
     "lt": lambda a, b: _less(a, b, strict=True),

@@ -1,6 +1,7 @@
 """The elementwise operations that a graph knows: NumPy form, JAX form and derivatives."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -51,7 +52,9 @@ def _define(
             value = wrapped(*args)
             change = jnp.zeros_like(value)
             for slope, tangent in zip(partials(_on_jax, value, *args), tangents, strict=True):
-                if slope is not None and not isinstance(tangent, jax.custom_derivatives.SymbolicZero):
+                if slope is not None and not isinstance(
+                    tangent, jax.custom_derivatives.SymbolicZero
+                ):
                     change = change + slope * tangent
             return value, change
 
@@ -208,7 +211,7 @@ for _suffix, _lgamma, _general in (
     ("+", special.lgamma_positive, special.polygamma_positive),
 ):
     _names = [f"lgamma{_suffix}"] + [f"polygamma{k}{_suffix}" for k in range(_POLYGAMMA_ORDERS + 1)]
-    for _order, (_name, _next) in enumerate(zip(_names, _names[1:], strict=False), -1):
+    for _order, (_name, _next) in enumerate(itertools.pairwise(_names), -1):
         _define(
             _name,
             sp.gammaln if _order < 0 else functools.partial(_polygamma, _order),

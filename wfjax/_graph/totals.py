@@ -4,7 +4,7 @@ A factor that is the same for every row comes out of the sum, and whatever depen
 alone is computed once. For an exponential family that leaves only the sufficient statistics.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -64,8 +64,9 @@ class Totals:
     """Σ over rows of an elementwise graph and its derivatives, in JAX."""
 
     def __init__(
-        self, root: Node, variables: Sequence[Node], row_inputs: Sequence[Node], order: int
+        self, root: Node, variables: Sequence[Node], row_names: Collection[str], order: int
     ) -> None:
+        row_inputs = [n for n in ordered([root]) if n.op == "input" and n.data in row_names]
         found = derivatives(root, variables, order)
         self._variables, self._places = variables, tensor_places(list(found), len(variables))
         terms = _terms(list(found.values()), dependents(found.values(), row_inputs))

@@ -1,0 +1,124 @@
+"""From a problem to its estimates, by whichever engine suits it."""
+
+import dataclasses
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from wfjax._arrays import Array, namespace, put, take
+from wfjax._estimate import careful
+from wfjax._estimate.careful import Outcome
+from wfjax._estimate.criterion import Criterion, log_prior
+from wfjax._estimate.describe import Description, Expectations
+from wfjax._estimate.problem import Problem
+from wfjax._status import Status
+from wfjax._theory import formulas
+
+
+class Estimates(NamedTuple):
+    """Lanes are last. A failed lane keeps its last point, and is NaN in what derives from it."""
+
+    theta: Array
+    covariance: Array
+    bias: Array
+    loglik: Array
+    assertion: Array
+    detail: Array
+    monte_carlo_error: Array
+    status: Array
+    steps: Array
+    heading: Array
+
+
+class Engine(Protocol):
+    def solve(self, criterion: Criterion) -> Outcome: ...
+
+    def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description: ...
+
+
+@dataclasses.dataclass
+class CarefulEngine:
+    problem: Problem
+
+    def solve(self, criterion: Criterion) -> Outcome:
+        problem = self.problem
+        outcome, lanes = blank_outcome(problem), np.flatnonzero(~problem.invalid)
+        if lanes.size:
+            observed = take(problem.observed, lanes)
+            put(
+                outcome,
+                lanes,
+                careful.solve(criterion, observed, problem.starts, lanes, problem.options),
+            )
+        return outcome
+
+    def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description:
+        if wanted.all():
+            return careful.describe_all(criterion, self.problem.observed, theta)
+        found, lanes = blank_description(*theta.shape), np.flatnonzero(wanted)
+        if lanes.size:
+            observed = take(self.problem.observed, lanes)
+            put(found, lanes, careful.describe_all(criterion, observed, theta[:, lanes]))
+        return found
+
+
+def blank_outcome(problem: Problem) -> Outcome:
+    d, lanes = problem.density.layout.size, len(problem.invalid)
+    status, steps = np.full(lanes, Status.INVALID_DATA, np.int32), np.zeros(lanes, np.int32)
+    return Outcome(
+        np.full((d, lanes), np.nan), status, steps, np.full(lanes, np.nan), np.zeros((d, lanes))
+    )
+
+
+def blank_description(d: int, lanes: int) -> Description:
+    def nan(*shape: int) -> np.ndarray:
+        return np.full((*shape, lanes), np.nan)
+
+    status = np.full(lanes, Status.NONFINITE, np.int32)
+    return Description(nan(), Expectations(nan(d, d), nan(), nan(d), nan(), status))
+
+
+def estimate(problem: Problem, method: str, engine: Engine) -> Estimates:
+    criterion = problem.criterion(method)
+    outcome = engine.solve(criterion if criterion.forced else criterion.likelihood_only)
+    xp = namespace(outcome.theta)
+
+    def examine(outcome: Outcome, criterion: Criterion) -> tuple[Outcome, Description]:
+        found = engine.describe(criterion, outcome.theta, outcome.found)
+        verdict = found.expectations.status
+        failed = outcome.found & (verdict != Status.CONVERGED)
+        return outcome._replace(status=xp.where(failed, verdict, outcome.status)), found
+
+    if method == "corrected":
+        outcome, likeliest = examine(outcome, criterion.likelihood_only)
+        outcome = _corrected(problem, outcome, likeliest.expectations.bias)
+    outcome, (loglik, found) = examine(outcome, criterion)
+    theta, d = outcome.theta, len(outcome.theta)
+    prior = log_prior(problem.prior, theta, found.logdet, problem.alike)
+    derived = (
+        found.covariance,
+        found.bias + criterion.prior_bias(theta, found.covariance),
+        loglik,
+        *formulas.codelength(loglik, prior, found.logdet, d),
+        found.monte_carlo_error,
+    )
+    kept = outcome.found
+    if xp is not np or not kept.all():
+        derived = jax.tree.map(lambda array: xp.where(kept, array, np.nan), derived)
+    return Estimates(theta, *derived, outcome.status, outcome.steps, outcome.heading)
+
+
+def _corrected(problem: Problem, outcome: Outcome, bias: Array) -> Outcome:
+    xp, theta = namespace(outcome.theta, bias), outcome.theta - bias
+    inside = problem.density.domain.holds(theta)
+    if problem.options.bounds is not None:
+        inside = (
+            inside & (theta >= problem.options.bounds[0]) & (theta <= problem.options.bounds[1])
+        )
+    status = xp.where(inside.all(axis=0), outcome.status, int(Status.NONFINITE))
+    status = xp.where(xp.isnan(bias).any(axis=0), int(Status.INEXACT), status)
+    return outcome._replace(
+        theta=xp.where(outcome.found & ~xp.isnan(theta), theta, outcome.theta),
+        status=xp.where(outcome.found, status, outcome.status),
+    )

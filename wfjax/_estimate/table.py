@@ -1,0 +1,108 @@
+"""A smooth vector function on a box, as a Chebyshev series that is checked against it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from wfjax._arrays import Array
+
+# At points (d, K): the values (k, K), and for each the error that can be tolerated.
+Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_FEWEST, _MOST = 4, 64
+_CHECKS = 24
+
+
+class Table(NamedTuple):
+    coefficients: Array  # (k, n_1, ..., n_d). Each n is a power of two, so that few shapes compile.
+    centre: Array  # (d, 1)
+    radius: Array
+
+    def holds(self, points: Array) -> Array:
+        return (abs(points - self.centre) <= self.radius).all(axis=0)
+
+    def __call__(self, points: Array) -> Array:
+        """The values (k, lanes), in JAX. Outside the box they are those at its edge."""
+        x = jnp.clip((points - self.centre) / self.radius, -1.0, 1.0)
+        # The longest axis is contracted first, by a matrix product.
+        order = sorted(range(len(x)), key=lambda axis: self.coefficients.shape[1 + axis])
+        total = self.coefficients.transpose(0, *(1 + axis for axis in order))
+        for count, axis in enumerate(reversed(order)):
+            if count == 0 and total.shape[-1] > _FEWEST:
+                total = total @ jnp.stack(_basis(x[axis], total.shape[-1]))
+                continue
+            total = total if count else total[..., None]
+            terms = _basis(x[axis], total.shape[-2])
+            total = sum(total[..., degree, :] * term for degree, term in enumerate(terms))
+        return total
+
+    def with_jacobian(self) -> "Table":
+        """A table of the k values and then their k × d derivatives."""
+        slopes = []
+        for axis, radius in enumerate(self.radius[:, 0], 1):
+            slope = chebyshev.chebder(self.coefficients, scl=1 / radius, axis=axis)
+            slopes.append(np.concatenate([slope, np.zeros_like(slope.take([0], axis))], axis))
+        jacobian = np.stack(slopes, axis=1).reshape(-1, *self.coefficients.shape[1:])
+        return self._replace(coefficients=np.concatenate([self.coefficients, jacobian]))
+
+
+def _basis(x: Array, count: int) -> list[Array]:
+    """Chebyshev polynomials by doubling: XLA recomputes each one's ancestors, so keep them few."""
+    terms = [jnp.ones_like(x), x]
+    for degree in range(2, count):
+        half = degree // 2
+        terms.append(2 * terms[half] * terms[degree - half] - terms[degree % 2])
+    return terms
+
+
+def tabulate(
+    function: Function, centre: np.ndarray, radius: np.ndarray, budget: int
+) -> Table | None:
+    """The table, or None if `budget` points cannot bring it within the function's tolerance."""
+    d, counts = len(centre), np.full(len(centre), _FEWEST)
+    checks = np.random.default_rng(0).uniform(-1, 1, (d, _CHECKS))
+    while counts.max() <= _MOST and (size := math.prod(counts)) <= budget:
+        grid = np.meshgrid(*(chebyshev.chebpts1(count) for count in counts), indexing="ij")
+        points = np.concatenate([np.reshape(grid, (d, -1)), checks], axis=1)
+        values, tolerance = function(centre + radius * points)
+        if not np.isfinite(values + tolerance).all():
+            return None
+        series = values[:, :size].reshape(-1, *counts)
+        for axis, count in enumerate(counts, 1):
+            series = np.moveaxis(np.tensordot(_analysis(count), series, (1, axis)), 0, axis)
+        sizes = (abs(series).T / tolerance.min(axis=1)).max(axis=-1).T
+        by_axis = [
+            np.moveaxis(sizes, axis, 0).reshape(counts[axis], -1).max(1) for axis in range(d)
+        ]
+        tails = np.array([each[-2:].max() for each in by_axis])
+        if tails.max() <= 1:
+            needed = [np.flatnonzero(each > 0.1).max(initial=1) + 1 for each in by_axis]
+            series = series[(slice(None), *(slice(1 << int(n - 1).bit_length()) for n in needed))]
+            error = abs(_on_host(series, checks) - values[:, size:])
+            return (
+                Table(series, centre, radius) if (error <= 5 * tolerance[:, size:]).all() else None
+            )
+        # A tail that is far off needs more than twice the points.
+        counts = counts * np.where(
+            tails > 1, np.where((tails > 1e4) & (counts == _FEWEST), 4, 2), 1
+        )
+    return None
+
+
+@functools.cache
+def _analysis(count: int) -> np.ndarray:
+    """The matrix from values at the Chebyshev points to coefficients."""
+    matrix = chebyshev.chebvander(chebyshev.chebpts1(count), count - 1).T * 2 / count
+    matrix[0] /= 2
+    return matrix
+
+
+def _on_host(series: np.ndarray, points: np.ndarray) -> np.ndarray:
+    total = series[..., None]
+    for x in points[::-1]:
+        total = (total * chebyshev.chebvander(x, total.shape[-2] - 1).T).sum(axis=-2)
+    return total

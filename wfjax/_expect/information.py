@@ -1,0 +1,181 @@
+"""Expectations under the model, summed over the rows of a design, and their checks."""
+
+import enum
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wfjax._arrays import Array, diagonal, namespace
+from wfjax._errors import ModelError
+from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate
+from wfjax._expect.moments import Moments
+from wfjax._expect.monte_carlo import SAMPLER_LIMIT, simulate_moments
+from wfjax._graph.program import Inputs, LaneMap, Program, name_variables
+from wfjax._linear import scale_of
+from wfjax._model.density import Density, lanes_first
+from wfjax._model.design import Design
+
+_MASS_TOLERANCE = 1e-6
+_IDENTITY_TOLERANCE = 1e-4
+
+
+class Plan(NamedTuple):
+    """The rows over which expectations are summed. Arrays are (rows, R), or broadcast to that."""
+
+    design: Design
+    weights: Array
+    censor_at: Array | None = None
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    CUMULANTS = 1  # The information stands, but nothing of third order does.
+    INFORMATION = 2
+    MASS = 3
+    SCORE = 4
+    BARTLETT = 5
+    SAMPLER = 6
+
+
+class Expected(NamedTuple):
+    information: Array  # (d, d, R), summed over the rows.
+    moments: Moments  # Of each row, in its local parameters.
+    plan: Plan
+    miss: Array = None  # How far a sampler's draws are from the density, in standard errors.
+    slope: Array = None  # The derivative (d, d, d, R) of a closed-form information, if it is used.
+
+    def weighted(self, array: Array) -> Array:
+        weights = self.plan.weights
+        return namespace(array, weights).where(weights > 0, array * weights, 0.0)
+
+    def worst(self, array: Array) -> Array:
+        return namespace(array, self.plan.weights).where(self.plan.weights > 0, array, 0.0).max(0)
+
+
+def expect(
+    density: Density, theta: Array, plan: Plan, order: int, effort: Effort = FULL
+) -> Expected:
+    """Moments up to `order` at `theta` (d, R)."""
+    eta, features, miss = plan.design.local(theta), plan.design.features, None
+    if density.vector:
+        moments, miss = simulate_moments(density, eta, features, order)
+    else:
+        moments = integrate(density, eta, features, order, effort, censor_at=plan.censor_at)
+    found = Expected(None, moments, plan, miss)
+    if density.vector and density.source.fisher is not None:
+        parts = closed_form(density, theta, lanes_first(features, 2))
+        information, slope = (found.weighted(part).sum(axis=-2) for part in parts)
+        return found._replace(information=information, slope=slope)
+    return found._replace(information=plan.design.gram(found.weighted(moments.information)))
+
+
+def closed_form(density: Density, theta: Array, covariates: Inputs) -> list[Array]:
+    """The user's information for each row (d, d, n, R), and its derivative (d, d, d, n, R)."""
+    build = _closed_form.__wrapped__ if density.traced else _closed_form
+    parts = build(density)({**covariates, "#theta": theta.T[None]})
+    return [part.transpose(*range(2, part.ndim), 0, 1) for part in parts]
+
+
+@functools.lru_cache(maxsize=32)
+def _closed_form(density: Density) -> LaneMap:
+    assert density.source.fisher is not None
+    program, d = Program([density.source.fisher]), density.layout.size
+
+    def one_row(row: Inputs) -> list[Array]:
+        def information(theta: Array) -> Array:
+            (value,) = program.run({**row, **name_variables(density.parameters, theta)})
+            return jnp.broadcast_to(value, (d, d))
+
+        return [information(row["#theta"]), jax.jacfwd(information)(row["#theta"])]
+
+    shapes = {n: s for n, s in program.inputs.items() if n not in density.layout.names}
+    return LaneMap(one_row, {**shapes, "#theta": (d,)}, program.traced)
+
+
+def find_fault(density: Density, expected: Expected) -> Array:
+    """On each lane, the gravest check that fails."""
+    moments, design = expected.moments, expected.plan.design
+    xp = namespace(expected.information)
+    if density.vector:
+        return xp.where(expected.worst(expected.miss) <= SAMPLER_LIMIT, Fault.NONE, Fault.SAMPLER)
+    settled = expected.worst(moments.error) <= TOLERANCE
+    checks = []
+    if moments.third_error is not None:
+        checks.append((Fault.CUMULANTS, expected.worst(moments.third_error) <= TOLERANCE))
+    mass = expected.worst(abs(moments.log_mass))
+    if not density.source.normalize:
+        # The identities hold for the parameters, but need not for each predictor alone.
+        scale = scale_of(expected.information)
+        total = xp.sqrt(expected.plan.weights.sum(axis=0))
+        score = abs(design.pull(expected.weighted(moments.mean))) / scale / total
+        bartlett = abs(design.gram(expected.weighted(moments.information + moments.hessian)))
+        bartlett = bartlett / (scale * scale[:, None])
+        checks += [
+            (Fault.BARTLETT, bartlett.max(axis=(0, 1)) <= _IDENTITY_TOLERANCE),
+            (Fault.SCORE, score.max(axis=0) <= _IDENTITY_TOLERANCE),
+            (Fault.MASS, mass <= _MASS_TOLERANCE),
+        ]
+    finite = xp.isfinite(diagonal(expected.information).sum(axis=0))
+    checks += [(Fault.INFORMATION, settled & finite), (Fault.MASS, mass < np.inf)]
+    fault = 0
+    for kind, passed in checks:
+        fault = xp.where(passed, fault, int(kind))
+    return fault
+
+
+def explain(fault: Fault, density: Density, expected: Expected, theta: Array) -> str:
+    """The cause and the remedy of a fault on the first lane."""
+    at = f"at {spell_point(density, theta)}"
+    log_mass = expected.moments.log_mass[:, 0]
+    mass = np.exp(log_mass[np.argmax(abs(log_mass))])
+    return {
+        Fault.CUMULANTS: f"The third-order cumulants are infinite, or their integrals do not "
+        f"settle, {at}. The bias and the penalty's gradient do not exist there: use "
+        'method="ml", or keep the parameters out of that region with `constraints`.',
+        Fault.INFORMATION: f"The Fisher information is infinite, or its integral does not settle, "
+        f"{at}. The model is not regular there, or the density has a jump, a kink or heavy "
+        "rounding error. Check `support`, or keep the parameters away with `constraints`.",
+        Fault.MASS: f"The density has mass {mass:.7g} on its support ({density.support.label}) "
+        f"{at}, and not one. Add the missing constant, correct `support` or `constraints`, or "
+        "pass normalize=True to wf.Model.",
+        Fault.SCORE: f"The model is not regular {at}: the score's mean is not nil. That happens "
+        "where the density does not vanish at an end that moves with the parameters, or a "
+        "derivative is wrong. Fix that end, or the derivative.",
+        Fault.BARTLETT: f"The model is not regular {at}: the score's variance is not the expected "
+        "curvature. That happens where the density has a kink in a parameter (as from `abs`), an "
+        "end that moves with one, or a wrong derivative. Fix it, or smooth the density.",
+        Fault.SAMPLER: f"The draws of `sampler` do not follow the density {at}. Make the two "
+        "agree, with every term of the density that depends on the parameters.",
+    }[fault]
+
+
+def spell_point(density: Density, theta: Array) -> str:
+    pairs = list(zip(density.layout.labels({}), np.ravel(theta), strict=True))
+    return ", ".join(f"{name} = {value:.6g}" for name, value in pairs[:8]) + ", ..." * (
+        len(pairs) > 8
+    )
+
+
+def check_closed_form(density: Density, theta: Array, covariates: Mapping[str, Array]) -> None:
+    """Hold a user's `fisher` against the density, on the first rows of covariates (R, n, ...)."""
+    if density.source.fisher is None:
+        return
+    covariates = {name: value[:1, :32] for name, value in covariates.items()}
+    design = density.design(covariates)
+    plan = Plan(design, np.ones((design.count, 1)))
+    expected = expect(density, theta, plan, 2)
+    derived = design.gram(expected.moments.information)
+    rows = {name: value.swapaxes(0, 1) for name, value in covariates.items()}
+    given = expected.weighted(closed_form(density, theta, rows)[0]).sum(axis=-2)
+    scale = scale_of(derived)
+    gap = np.max(abs(given - derived) / (scale * scale[:, None]))
+    if not gap <= _IDENTITY_TOLERANCE + SAMPLER_LIMIT * expected.moments.error.max():
+        raise ModelError(
+            f"`fisher` differs from the density's information by {gap:.2g} of its size at "
+            f"{spell_point(density, theta)}. It must give the information in one observation, "
+            "in the order of the log-density's parameters. Correct it, or leave it out."
+        )

@@ -1,0 +1,204 @@
+"""Moments over part of the support, refined on each lane until they pass their check."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wfjax._arrays import Array, frozen, in_parts, namespace, put, take
+from wfjax._expect.coordinates import Points
+from wfjax._expect.moments import Moments, from_nodes
+from wfjax._expect.nodes import Nodes, Region, Rule, evaluate, longest_range, place_nodes
+from wfjax._model.density import Density, lanes_first
+
+TOLERANCE = 1e-6
+_MASS_TOLERANCE = 1e-7
+_ELEMENTS = 1 << 17  # Nodes times lanes times entries of the Hessian, in one pass.
+_BUDGET = 2e7  # Nodes that one refinement may spend, unless the first pass spent more.
+_FAR_END = 1e5  # A moving end this many times the parameters away is as good as infinite.
+
+
+class Effort(NamedTuple):
+    """The rules that NumPy tries in turn, and the one rule that JAX gets."""
+
+    rules: tuple[Rule, ...]
+    traced: Rule
+
+
+_RULES = Rule(129, 48), Rule(257, 120), Rule(513, 300), Rule(2049, 700)
+_FIRST_SUMS = Rule(48, None), Rule(192, None)
+FULL = Effort((*_RULES, Rule(8193, 700), Rule(32769, 700)), Rule(513, 100))
+QUICK = Effort(_RULES[:3], _RULES[0])
+
+
+def single_rules(density: Density) -> list[Effort]:
+    """Efforts of one rule each, the cheapest first."""
+    return [Effort((rule,), rule) for rule in _rules_for(density, QUICK.rules)]
+
+
+def _rules_for(density: Density, rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
+    return _FIRST_SUMS + rules if density.support.discrete and len(rules) > 1 else rules
+
+
+def integrate(
+    density: Density,
+    eta: Array,
+    features: dict[str, Array],
+    order: int,
+    effort: Effort = FULL,
+    *,
+    within: tuple[Array, Array] | None = None,
+    censor_at: Array | None = None,
+) -> Moments:
+    """Moments on each of the lanes (rows, R) of `eta` and `features`.
+
+    They are over the values `within` (a, b], or of an observation censored at `censor_at`.
+    """
+    limits = [*(within or ()), *([] if censor_at is None else [censor_at])]
+    shape = np.broadcast_shapes(*(a.shape[-2:] for a in (eta, *features.values(), *limits)))
+    xp = jnp if density.traced else namespace(eta, *features.values(), *limits)
+
+    def flat(array: Array) -> Array:
+        if array.shape[-2:] != shape:
+            array = namespace(array).broadcast_to(array, array.shape[:-2] + shape)
+        return array.reshape(*array.shape[:-2], -1)
+
+    region = whole_support(
+        density, xp.asarray(flat(eta)), {n: flat(a) for n, a in features.items()}
+    )
+    if within is not None:
+        region = _narrow(density, region, *map(flat, within))
+    task = region, None if censor_at is None else flat(censor_at)
+    if xp is np:
+        unit_mass = within is None and not density.source.normalize
+        moments = _refine(density, task, order, effort.rules, unit_mass)
+    else:
+        moments = _apply(density, *task, order, effort.traced)
+    return Moments(*(a if a is None else a.reshape(a.shape[:-1] + shape) for a in moments))
+
+
+def whole_support(density: Density, eta: Array, features: dict[str, Array]) -> Region:
+    lower, upper = density.ends(eta, lanes_first(features, 1))
+    if density.moving:
+        xp, far = namespace(eta, lower, upper), _FAR_END * abs(eta).max(axis=0)
+        lower = lower if isinstance(lower, float) else xp.where(lower < -far, -np.inf, lower)
+        upper = upper if isinstance(upper, float) else xp.where(upper > far, np.inf, upper)
+    return Region(eta, features, lower, upper)
+
+
+def _narrow(density: Density, region: Region, above: Array, up_to: Array) -> Region:
+    xp = namespace(region.lower, region.upper, above, up_to)
+    if density.support.discrete:
+        above, up_to = xp.floor(above) + 1, xp.floor(up_to)
+    return region._replace(
+        lower=xp.maximum(region.lower, above), upper=xp.minimum(region.upper, up_to)
+    )
+
+
+def _refine(
+    density: Density,
+    task: tuple[Region, Array | None],
+    order: int,
+    rules: tuple[Rule, ...],
+    unit_mass: bool,
+) -> Moments:
+    m, count = task[0].eta.shape
+    rules = _rules_for(density, rules)
+    longest = longest_range(task[0]) if density.support.discrete else math.inf
+
+    def attempt(task: tuple[Region, Array | None], count: int, rule: Rule) -> Moments:
+        size = int(_ELEMENTS / max(min(rule.nodes, longest), 1) / (m * m if order else 1))
+        if count <= size:
+            return _apply(density, *task, order, rule)
+        return in_parts(lambda part: _apply(density, *take(task, part), order, rule), count, size)
+
+    def shortfall(moments: Moments) -> np.ndarray:
+        error = moments.third_error if order == 3 else moments.error
+        if unit_mass:
+            error = np.maximum(error, abs(moments.log_mass) * TOLERANCE / _MASS_TOLERANCE)
+        return np.where(error >= 0, error, np.inf)
+
+    best = attempt(task, count, rules[0])
+    if longest <= rules[0].nodes:
+        return best
+    error = shortfall(best)
+    lanes = np.flatnonzero(error > TOLERANCE)
+    for rule in rules[1:]:
+        if not lanes.size or lanes.size * rule.nodes > max(_BUDGET, 600 * count):
+            break
+        finer = attempt(take(task, lanes), lanes.size, rule)
+        new, old = shortfall(finer), error[lanes]
+        better = np.flatnonzero((new < old) | (old == np.inf))
+        put(best, lanes[better], take(finer, better) if lanes.size > 1 else finer)
+        error[lanes[better]] = new[better]
+        # More nodes cannot mend rounding error or an infinite moment, but may find a lost hump.
+        lost_mass = unit_mass & (finer.log_mass < -1e-4) & (finer.log_mass > -np.inf)
+        hopeful = (rule.nodes < 513) | (new < old / 2) | lost_mass | (longest < 1e5)
+        lanes = lanes[(error[lanes] > TOLERANCE) & hopeful]
+    return best
+
+
+def _apply(
+    density: Density, region: Region, censor_at: Array | None, order: int, rule: Rule
+) -> Moments:
+    if censor_at is None:
+        nodes, terms = _at_nodes(density, region, order, rule)
+        return from_nodes(terms[0], terms[1:], order, nodes.alternation, nodes.edge)
+
+    # A censored observation is one more node, whose log-density is the log of the tail's mass.
+    tail = _apply(density, _narrow(density, region, censor_at, np.inf), None, min(order, 2), rule)
+    nodes, terms = _at_nodes(density, _narrow(density, region, -np.inf, censor_at), order, rule)
+    xp = namespace(terms[0], tail.log_mass)
+    terms = [
+        xp.concatenate([at_nodes, of_tail[..., None, :]], axis=-2)
+        for at_nodes, of_tail in zip(terms, tail.log_mass_derivatives(), strict=True)
+    ]
+    marks = (a if a is None else namespace(a).pad(a, ((0, 1), (0, 0))) for a in nodes[2:])
+    moments = from_nodes(terms[0], terms[1:], order, *marks)
+    # The tail's error counts for less as it empties, though its score grows.
+    extra = xp.nan_to_num(tail.error * xp.exp((tail.log_mass - moments.log_mass) / 2))
+    third_error = moments.third_error + extra if order == 3 else None
+    return moments._replace(error=moments.error + extra, third_error=third_error)
+
+
+def _at_nodes(
+    density: Density, region: Region, order: int, rule: Rule
+) -> tuple[Nodes, list[Array]]:
+    """The nodes, and at each the log of its share of the mass, the score and the Hessian."""
+    xp = namespace(region.eta)
+    empty = (
+        region.lower > region.upper if density.support.discrete else region.lower >= region.upper
+    )
+    if not isinstance(empty, bool):
+        stand_in = namespace(empty).where
+        region = region._replace(
+            lower=stand_in(empty, 0.0, region.lower), upper=stand_in(empty, 1.0, region.upper)
+        )
+    nodes = place_nodes(density, region, rule)
+    points, log_weight = nodes.points, xp.where(empty, -np.inf, nodes.log_weight)
+    if xp is jnp and not (nodes.alternation is None and isinstance(empty, bool)):
+        points, log_weight = _without_far_nodes(density, region, points, log_weight, rule)
+    terms = evaluate(density, region, points, min(order, 2))
+    terms[0] = terms[0] + log_weight
+    shape = np.broadcast_shapes(terms[0].shape, region.eta.shape[1:])
+    return nodes, [
+        a if a.shape[-2:] == shape else xp.broadcast_to(a, a.shape[:-2] + shape) for a in terms
+    ]
+
+
+def _without_far_nodes(
+    density: Density, region: Region, points: Points, log_weight: Array, rule: Rule
+) -> tuple[Points, Array]:
+    """Move nodes of no weight to the top: in reverse mode, their overflow would spread."""
+    heights = frozen(evaluate(density, region, points, 0)[0] + log_weight)
+    heights = jnp.where(heights < np.inf, heights, -np.inf)
+    kept = heights > heights.max(axis=0) - 2 * (rule.drop or 100)
+    top = heights.argmax(axis=0)[None]
+
+    def moved(array: Array) -> Array:
+        array = jnp.broadcast_to(array, heights.shape)
+        return jnp.where(kept, array, jnp.take_along_axis(array, top, axis=0))
+
+    return jax.tree.map(moved, points), jnp.where(kept, log_weight, -np.inf)

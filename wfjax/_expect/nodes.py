@@ -1,0 +1,165 @@
+"""Nodes and weights for an integral or a sum over part of a density's support."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from wfjax._arrays import Array, choose, frozen, namespace
+from wfjax._expect.coordinates import Interval, Points
+from wfjax._expect.locate import Place, locate, stretch
+from wfjax._graph.anchor import ANCHOR, LOG_OFFSET, OFFSET
+from wfjax._graph.ops import OPS
+from wfjax._model.density import Density, lanes_first
+
+_HEAD = 32  # Integers at each end of a long range that are always summed one by one.
+_RAMP = 2.2 * np.sqrt(2)  # Gentle enough that, past the ramp, the sum equals the integral.
+_LARGEST_COUNT = 1e13  # Differences of log-factorials have no digits left beyond it.
+
+
+class Rule(NamedTuple):
+    nodes: int
+    drop: float | None  # How far below its top the density is cut off. None sums from the lowest.
+
+
+class Region(NamedTuple):
+    """One member of the family on each lane, and the part of its support to cover."""
+
+    eta: Array
+    features: dict[str, Array]
+    lower: Array
+    upper: Array
+
+
+class Nodes(NamedTuple):
+    points: Points
+    log_weight: Array
+    alternation: Array | None  # Signs whose sum is the change on dropping every other node.
+    edge: Array | None  # Marks the nodes beyond which mass is left out.
+
+
+def evaluate(density: Density, region: Region, points: Points, order: int) -> list[Array]:
+    """The log-density and its derivatives at the points."""
+    inputs = lanes_first(region.features, 1)
+    if density.support.discrete:
+        inputs[density.x.data] = points.anchor + points.offset
+        return density.plain(region.eta[:, None], inputs, order)
+    inputs.update(zip((ANCHOR.data, OFFSET.data, LOG_OFFSET.data), points, strict=False))
+    from_zero = isinstance(region.lower, float) and isinstance(region.upper, float)
+    from_zero = from_zero and (region.lower, region.upper) == (0, np.inf)
+    graph = density.above_zero if from_zero else density.at_offset
+    return graph(region.eta[:, None], inputs, order)
+
+
+def place_nodes(density: Density, region: Region, rule: Rule) -> Nodes:
+    if density.support.discrete:
+        return _for_integers(density, region, rule)
+    return _trapezoid(*find_mass(density, region, rule), rule.nodes)
+
+
+def find_mass(density: Density, region: Region, rule: Rule) -> tuple[Interval, Place]:
+    assert rule.drop is not None
+    still = jax.tree.map(frozen, region) if namespace(*region.eta[:1]) is not np else region
+    interval = Interval(frozen(region.lower), frozen(region.upper))
+
+    def height(centre: Array, shift: Array) -> Array:
+        points = interval.points(centre, shift)
+        value = frozen(evaluate(density, still, points, 0)[0]) + points.log_jacobian
+        valid = value < np.inf
+        if density.support.discrete:
+            valid = valid & (abs(points.offset) < _LARGEST_COUNT)
+        xp = namespace(value)
+        return xp.broadcast_to(xp.where(valid, value, -np.inf), np.shape(centre + shift))
+
+    # A location parameter points at a peak that the survey could miss.
+    hints = interval.coordinate(still.eta[:8])
+    place = locate(height, hints, interval.whole_line, max(rule.nodes // 6, 24), rule.drop)
+    return (interval if still is region else Interval(region.lower, region.upper)), place
+
+
+@functools.cache
+def _grid(count: int) -> tuple[np.ndarray, ...]:
+    index = np.arange(count)[:, None]
+    return index / (count - 1), (-1.0) ** index, 1.0 * (index % (count - 1) == 0)
+
+
+def _trapezoid(interval: Interval, place: Place, count: int) -> Nodes:
+    fraction, alternation, edge = _grid(count)
+    span = place.last - place.first
+    shift, log_slope = stretch(place.first + span * fraction)
+    points = interval.points(place.centre, place.width * shift)
+    log_step = namespace(span).log(place.width * span / (count - 1))
+    return Nodes(points, points.log_jacobian + log_slope + log_step, alternation, edge)
+
+
+def longest_range(region: Region) -> float:
+    """How many integers the longest range holds, if that is known now."""
+    if namespace(region.lower, region.upper) is not np:
+        return np.inf
+    return float(np.max(np.nan_to_num(region.upper - region.lower, posinf=np.inf))) + 1
+
+
+def _at(x: Array, log_weight: Array, alternation: Array | None, edge: Array | None) -> Nodes:
+    return Nodes(Points(0.0, x, 0.0, 0.0), log_weight, alternation, edge)
+
+
+def _window(first: Array, lower: Array, upper: Array, count: int) -> Nodes:
+    """`count` integers from `first`, of those from `lower` to `upper`."""
+    xp = namespace(first, lower, upper)
+    index = np.arange(count)[:, None]
+    x = first + index
+    cut = ((index == 0) & (x > lower)) | ((index == count - 1) & (x < upper))
+    return _at(x, xp.where(x <= upper, 0.0, -np.inf), np.zeros((count, 1)), 1.0 * cut)
+
+
+def _for_integers(density: Density, region: Region, rule: Rule) -> Nodes:
+    lower, upper = region.lower, region.upper
+    xp = namespace(region.eta, lower, upper)
+    if (count := longest_range(region)) <= rule.nodes:
+        nodes = _window(lower, lower, upper, max(int(count), 1))
+        return nodes._replace(alternation=None, edge=None)
+    lowest = xp.where(lower > -np.inf, lower, xp.minimum(upper - rule.nodes, -(rule.nodes // 2)))
+    if rule.drop is None:
+        return _window(lowest, lower, upper, rule.nodes)
+
+    # The ends are summed. The rest is summed too if it fits, and otherwise integrated, with a
+    # smooth ramp that hands the weight from the one to the other.
+    interval, place = find_mass(density, region, rule)
+    smooth = _trapezoid(interval, place, rule.nodes)
+    x = smooth.points.anchor + smooth.points.offset
+    first = xp.where(xp.isfinite(x[0]), xp.floor(x[0]), lowest)
+    fits = (x[-1] - first < rule.nodes - 1) | (upper - lower < rule.nodes)
+    index = np.arange(_HEAD)[:, None]
+    ends = xp.concatenate(xp.broadcast_arrays(lower + index, upper - index))
+    once = xp.concatenate(
+        xp.broadcast_arrays(lower + index <= upper, upper - index >= lower + _HEAD)
+    ) & xp.isfinite(ends)
+    ends = xp.where(once, ends, 0.0)
+    erfc = OPS["erfc"].numpy if xp is np else OPS["erfc"].jax
+
+    def summed_share(x: Array) -> Array:
+        return (erfc((x - lower - _HEAD / 2) / _RAMP) + erfc((upper - x - _HEAD / 2) / _RAMP)) / 2
+
+    def integrated() -> Nodes:
+        share = xp.where(abs(x) < _LARGEST_COUNT, xp.maximum(1 - summed_share(x), 0.0), 0.0)
+        share = xp.where((x > lower + 1) & (x < upper - 1), share, 0.0)
+        return _at(x, smooth.log_weight + xp.log(share), smooth.alternation, smooth.edge)
+
+    inner = lower + _HEAD, upper - _HEAD
+    body = choose(
+        fits, lambda: _window(xp.maximum(first, inner[0]), *inner, rule.nodes), integrated
+    )
+    end_weight = xp.log(xp.where(fits, 1.0, summed_share(ends)) * once)
+
+    def joined(at_ends: Array, in_body: Array) -> Array:
+        lanes = region.eta.shape[-1]
+        parts = (at_ends, 2 * _HEAD), (in_body, rule.nodes)
+        return xp.concatenate([xp.broadcast_to(part, (rows, lanes)) for part, rows in parts])
+
+    return _at(
+        frozen(joined(ends, body.points.offset)),
+        frozen(joined(end_weight, body.log_weight)),
+        joined(0.0, body.alternation),
+        joined(0.0, body.edge),
+    )

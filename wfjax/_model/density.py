@@ -1,0 +1,189 @@
+"""A model made regular: the simplified density in each row's local parameters."""
+
+import functools
+import math
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wfjax._arrays import Array, namespace
+from wfjax._errors import ModelError
+from wfjax._graph.algebra import ZERO, add, apply, simplify
+from wfjax._graph.anchor import ANCHOR, OFFSET, anchored
+from wfjax._graph.node import Node, Sign, dependents, holds_tracers, ordered, variable
+from wfjax._graph.program import Differentiable, Inputs, LaneMap, Program, name_variables
+from wfjax._graph.repair import repair
+from wfjax._model.design import Design
+from wfjax._model.domain import Domain, Interval
+from wfjax._model.predictors import find_features, find_predictors
+from wfjax._model.source import Ends, Source
+
+MAX_LOCAL_PARAMETERS = 100  # Third moments take the cube of this for each row.
+
+
+class Density:
+    """The graphs of a model on a known support, with known constraints."""
+
+    def __init__(self, source: Source, ends: Ends, constraints: tuple[Interval, ...]) -> None:
+        self.source, self.support, self.layout = source, ends, source.layout
+        self.constraints = dict(zip(self.layout.names, constraints, strict=True))
+        self.domain = Domain(self.layout.repeat(self.constraints))
+        self.traced = holds_tracers([*source.roots, ends.lower, ends.upper])
+        self.vector = bool(source.x.shape)
+        self.parameters = signed(source.parameters, constraints)
+        self.x = variable(source.x.data, source.x.shape, _sign_of_observation(ends))
+        known = dict(zip((source.x, *source.parameters), (self.x, *self.parameters), strict=True))
+        roots = [source.logpdf, ends.lower, ends.upper, source.logsf or ZERO]
+        roots = simplify(repair(roots), known)
+        if ends.discrete:
+            roots = _without_rounding(roots, self.x)
+        roots = self._localise(roots)
+        self.root, self._ends, self._logsf = roots[0], Program(roots[1:3]), roots[3]
+        self.moving = not dependents(roots[1:3], self.variables).isdisjoint(roots[1:3])
+        self.plain = Differentiable(self.root, self.variables)
+        self._check_usable()
+
+    def _localise(self, roots: list[Node]) -> list[Node]:
+        self._predictors: list[Node] = []
+        self.variables = self.parameters
+        # Monte Carlo needs every local parameter to be free, which predictors need not be.
+        if not self.vector and any(node.shape for node in self.parameters):
+            found = find_predictors(roots, self.parameters, self.x)
+            names = {node: variable(f"#eta {i}", node.shape) for i, node in enumerate(found)}
+            scalars = [node for node in self.parameters if not node.shape]
+            self._predictors, self.variables = found + scalars, [*names.values(), *scalars]
+            roots = simplify(roots, names)
+        found = find_features(roots, [self.x, *self.variables])
+        names = {node: variable(f"#feature {i}", sign=node.sign) for i, node in enumerate(found)}
+        roots = simplify(roots, names)
+        self._features = {names[node].data: Program([node]) for node in found}
+        needed = Program(roots + (self.source.roots if self.vector else [])).inputs
+        self._covariates = set(needed) & {node.data for node in self.source.covariates}
+        return roots
+
+    def _check_usable(self) -> None:
+        if self.moving and (self.source.normalize or self.support.discrete):
+            kind = (
+                "an integer support" if self.support.discrete else "a support with normalize=True"
+            )
+            raise ModelError(
+                f"The model is not regular: {kind} cannot move with the parameters. "
+                "Fix its ends, or give them as covariates."
+            )
+        if self.vector and self.source.normalize:
+            raise ModelError(
+                "normalize=True needs scalar observations. Write the constant into the density."
+            )
+        if self.plain.size > MAX_LOCAL_PARAMETERS:
+            raise ModelError(
+                f"One observation depends on {self.plain.size} parameters, and the limit is "
+                f"{MAX_LOCAL_PARAMETERS}. A longer vector must enter through linear predictors, "
+                "such as `X @ beta` or `beta[group.astype(int)]`."
+            )
+
+    @functools.cached_property
+    def at_data(self) -> Differentiable:
+        """The log-density, minus infinity outside a moving support."""
+        if not self.moving:
+            return self.plain
+        lower, upper = self._ends.roots
+        inside = apply("and", apply("le", lower, self.x), apply("le", self.x, upper))
+        barrier = apply("select", inside, 0.0, -math.inf)
+        return Differentiable(add(self.root, barrier), self.variables)
+
+    @functools.cached_property
+    def at_offset(self) -> Differentiable:
+        """The log-density at an anchor plus an offset."""
+        root = anchored(self.root, self.x, fixed_ends=not self.moving)
+        return Differentiable(root, self.variables)
+
+    @functools.cached_property
+    def above_zero(self) -> Differentiable:
+        """`at_offset`, for a positive offset from nil."""
+        known = {ANCHOR: ZERO, OFFSET: variable(OFFSET.data, sign=Sign.POSITIVE)}
+        return Differentiable(simplify([self.at_offset.root], known)[0], self.variables)
+
+    @functools.cached_property
+    def logsf(self) -> Differentiable | None:
+        return None if self.source.logsf is None else Differentiable(self._logsf, self.variables)
+
+    def ends(self, eta: Array, features: Inputs) -> list[Array]:
+        """The support's ends on the lanes of `eta`. A fixed end is a float."""
+        return [
+            end if node.number is None else float(node.number)
+            for node, end in zip(
+                self._ends.roots,
+                self._ends({**features, **name_variables(self.variables, eta)}),
+                strict=True,
+            )
+        ]
+
+    def design(self, covariates: Mapping[str, Array]) -> Design:
+        """The design for covariates of shape (R or 1, n, ...)."""
+        given = {name: value.swapaxes(0, 1) for name, value in covariates.items()}
+        features = {name: given[name] for name in sorted(self._covariates)}
+        for name, program in self._features.items():
+            (value,) = program(given)
+            features[name] = value if program.inputs else value.reshape(1, 1)
+        matrix = None
+        if self._predictors:
+            (matrix,) = self._jacobian(given)
+            xp = namespace(matrix)
+            matrix = (matrix if matrix.ndim == 4 else matrix[None, None]).transpose(2, 0, 3, 1)
+            matrix = np.ascontiguousarray(matrix) if xp is np else matrix
+        return Design(matrix, {name: lanes_last(value, 2) for name, value in features.items()})
+
+    @functools.cached_property
+    def _jacobian(self) -> LaneMap:
+        program = Program(self._predictors)
+
+        def one_row(row: Inputs) -> list[Array]:
+            def local(theta: Array) -> Array:
+                parts = program.run({**row, **name_variables(self.parameters, theta)})
+                return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+            return [jax.jacrev(local)(jnp.zeros(self.layout.size))]
+
+        shapes = {n: s for n, s in program.inputs.items() if n not in self.layout.names}
+        return LaneMap(one_row, shapes, program.traced)
+
+
+def density_of(source: Source, ends: Ends, constraints: tuple[Interval, ...]) -> Density:
+    build = Density if holds_tracers([*source.roots, ends.lower, ends.upper]) else _cached
+    return build(source, ends, constraints)
+
+
+_cached = functools.lru_cache(maxsize=256)(Density)
+
+
+def signed(parameters: tuple[Node, ...], constraints: tuple[Interval, ...]) -> list[Node]:
+    """The parameters' nodes, marked positive where their constraints say so."""
+    return [
+        variable(node.data, node.shape, Sign.POSITIVE if lower >= 0 else Sign.UNKNOWN)
+        for node, (lower, _) in zip(parameters, constraints, strict=True)
+    ]
+
+
+def lanes_last(array: Array, count: int) -> Array:
+    """Move the first `count` axes to the end."""
+    return array.transpose(*range(count, array.ndim), *range(count))
+
+
+def lanes_first(arrays: Inputs, count: int) -> dict[str, Array]:
+    """Move the last `count` axes to the front, as graphs take them."""
+    return {name: lanes_last(array, array.ndim - count) for name, array in arrays.items()}
+
+
+def _sign_of_observation(ends: Ends) -> Sign:
+    lower = ends.lower.number
+    if lower is None or lower < 0:
+        return Sign.UNKNOWN
+    return Sign.NONNEGATIVE if ends.discrete and lower == 0 else Sign.POSITIVE
+
+
+def _without_rounding(roots: list[Node], x: Node) -> list[Node]:
+    """Drop tests that x is whole, so that a long sum can be taken as an integral."""
+    rounded = [n for n in ordered(roots) if n.op in ("round", "floor", "ceil") and n.args[0] is x]
+    return simplify(roots, dict.fromkeys(rounded, x))

@@ -1,0 +1,86 @@
+"""What a user says about a model."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from wfjax._errors import ModelError
+from wfjax._model.domain import read_constraints
+from wfjax._model.support import read_support
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A log-density, with whatever else is known of it.
+
+    Every function that takes a `Model` also takes a bare log-density.
+
+    Args:
+        logpdf: The log-density of one observation, in `jax.numpy`. The observation comes first,
+            then parameters and covariates by name. An argument with a default stays fixed unless
+            `init` or `params` names it.
+        support: "real", "positive", "unit", "binary", "counts" or "positive_counts"; an interval
+            `(lo, hi)`; a function of named parameters and covariates that gives one; or
+            `integers(lo, hi)`. By default, the named support on which the density has mass one.
+        constraints: For each parameter "real", "positive", "unit" or an open interval `(lo, hi)`.
+            Those left out are found by probing where the density is valid.
+        init: Starting values: a dict, a sequence in signature order, or a function that takes
+            the data (and any covariates that it names) and gives either. It gives array
+            parameters their shape. Scalars left out are found by a search scaled to the data.
+        normalize: Whether to divide the density by its mass on `support`.
+        sampler: `(key, **params, **covariates)`, giving one observation. Vector observations
+            need it; scalars are otherwise drawn by inverting the density.
+        fisher: The information in one observation, as a function of named parameters and
+            covariates. It is checked, and replaces Monte Carlo error for vector observations.
+        logsf: The log of P(X > x), with the arguments of `logpdf`. It is checked, and spares
+            integrating the density over right-censored rows.
+        name: What summaries call the model.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import wfjax as wf
+        >>> model = wf.Model(lambda x, rate: -rate * x, support=(0, 5), normalize=True)
+        >>> round(float(wf.fit(model, [0.2, 0.7, 1.1, 3.0]).params["rate"]), 3)
+        0.719
+    """
+
+    logpdf: Callable[..., Any]
+    _: dataclasses.KW_ONLY
+    support: Any = None
+    constraints: Mapping[str, Any] | None = None
+    init: Any = None
+    normalize: bool = False
+    sampler: Callable[..., Any] | None = None
+    fisher: Callable[..., Any] | None = None
+    logsf: Callable[..., Any] | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        for argument in ("logpdf", "sampler", "fisher", "logsf"):
+            value = getattr(self, argument)
+            if not callable(value) and (value is not None or argument == "logpdf"):
+                raise ModelError(
+                    f"`{argument}` must be a function, not a {type(value).__name__}. A model is a "
+                    "log-density such as `lambda x, rate: jnp.log(rate) - rate * x`, and comes "
+                    "before the data."
+                )
+        read_support(self.support)
+        read_constraints(self.constraints)
+
+    def __repr__(self) -> str:
+        return f"Model({title(self)})"
+
+
+def title(model: Model) -> str:
+    return str(model.name or getattr(model.logpdf, "__name__", "model")).strip("<>")
+
+
+def as_model(model: Any, support: Any = None, constraints: Any = None) -> Model:
+    """A `Model`, with the support and constraints of one call laid over its own."""
+    model = model if isinstance(model, Model) else Model(model)
+    if support is not None:
+        model = dataclasses.replace(model, support=support)
+    if constraints is not None:
+        read_constraints(constraints)
+        model = dataclasses.replace(model, constraints={**(model.constraints or {}), **constraints})
+    return model

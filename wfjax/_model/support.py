@@ -1,0 +1,77 @@
+"""The set of values that an observation can take."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+from wfjax._errors import ModelError
+
+Bound = float | Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Support:
+    """An interval of reals or of integers. `ends` is a pair of bounds, or a function giving one."""
+
+    ends: tuple[Bound, Bound] | Callable[..., Any]
+    discrete: bool
+    label: str
+
+    def __repr__(self) -> str:
+        return self.label
+
+
+# Narrowest first: that is the order of preference where the support is inferred.
+NAMED = {
+    name: Support((lower, upper), discrete, name)
+    for name, lower, upper, discrete in [
+        ("binary", 0.0, 1.0, True),
+        ("positive_counts", 1.0, math.inf, True),
+        ("counts", 0.0, math.inf, True),
+        ("unit", 0.0, 1.0, False),
+        ("positive", 0.0, math.inf, False),
+        ("real", -math.inf, math.inf, False),
+    ]
+}
+
+
+def integers(lo: Bound, hi: Bound) -> Support:
+    """The integers from `lo` to `hi`, both included, as a model's support.
+
+    Args:
+        lo: A whole number, minus infinity, or a function of named covariates.
+        hi: A whole number, infinity, or such a function, as in `lambda trials: trials`.
+    """
+    ends = _pair((lo, hi))
+    if any(isinstance(end, float) and math.isfinite(end) and end % 1 for end in ends):
+        raise ModelError(f"The bounds of `integers` must be whole numbers, not {lo} and {hi}.")
+    return Support(ends, True, f"integers{_spell(ends)}")
+
+
+def read_support(support: Any) -> Support | None:
+    if support is None or isinstance(support, Support):
+        return support
+    if isinstance(support, str) and support in NAMED:
+        return NAMED[support]
+    if callable(support):
+        return Support(support, False, "an interval given by a function")
+    ends = _pair(support)
+    return Support(ends, False, _spell(ends))
+
+
+def _pair(ends: Any) -> tuple[Bound, Bound]:
+    try:
+        lower, upper = (end if callable(end) else float(end) for end in ends)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"Cannot read the support {ends!r}. Give one of {', '.join(map(repr, NAMED))}, an "
+            "interval (lo, hi), a function that gives one, or wf.integers(lo, hi)."
+        ) from None
+    if not (callable(lower) or callable(upper) or lower < upper):
+        raise ModelError(f"The support's lower end, {lower}, must be below its upper end, {upper}.")
+    return lower, upper
+
+
+def _spell(ends: tuple[Bound, Bound]) -> str:
+    return "({}, {})".format(*("a function" if callable(end) else f"{end:g}" for end in ends))

@@ -1,0 +1,219 @@
+"""A safeguarded Newton iteration over many lanes at once, one evaluation a step.
+
+It minimises a function, or finds where its gradient balances a further force. The test of
+convergence is the Newton decrement, which for a log-likelihood is the distance to the optimum in
+standard errors, and so has no units.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from wfjax._arrays import Array, along_first, loop, namespace
+from wfjax._linear import SINGULAR, can_eliminate, eliminate, spectrum
+from wfjax._status import Status
+
+RUNNING = -1
+_MAX_LOG_STEP = 3.0
+_WALL = 230.0  # A logarithmic coordinate past this overflows in the third derivatives.
+_STEADY = 0.05  # The change in the log-determinant of a curvature that has settled.
+_FADE, _FADES = 0.25, 5  # So great a fall, so many times running, is a slope to a limit.
+_NOISE = 1e-6  # Below this squared decrement, rounding error can outweigh the true change.
+_MAX_REJECTIONS = 30
+
+
+class Local(NamedTuple):
+    value: Array  # (lanes,)
+    gradient: Array  # (d, lanes), with the force.
+    hessian: Array  # (d, d, lanes), with as much of the force's Jacobian as is known.
+    force: Array = None  # The part of the gradient that is not the value's.
+
+
+class Settings(NamedTuple):
+    logarithmic: np.ndarray  # Which coordinates have no units, so that a step can be too long.
+    tolerance: Array
+    max_steps: Array
+    exact: bool = True  # Whether the Hessian is the whole Jacobian of the gradient.
+    box: tuple[Array, Array] | None = None
+    rough: bool = False  # Stop near the optimum, without proof that there is one.
+
+
+class State(NamedTuple):
+    point: Array
+    value: Array
+    gradient: Array
+    force: Array
+    step: Array
+    decrement: Array  # Squared.
+    logdet: Array
+    first_logdet: Array
+    length: Array  # The share of the step to try next.
+    heading: Array  # The last move that changed the curvature: where a divergence leads.
+    steps: Array
+    rejections: Array
+    fades: Array
+    idles: Array
+    status: Array
+
+
+class Ending(NamedTuple):
+    point: Array
+    value: Array
+    swing: Array  # How far the log-determinant of the curvature has moved.
+    steps: Array
+    status: Array
+    heading: Array
+
+
+def begin(point: Array) -> State:
+    xp, lanes = namespace(point), point.shape[1]
+
+    def filled(value: float) -> Array:
+        return xp.full(lanes, value, np.int32 if isinstance(value, int) else float)
+
+    def vector() -> Array:
+        return xp.zeros(point.shape)
+
+    scalars = (filled(value) for value in (np.inf, 0.0, 0.0, 1.0))
+    counts = (filled(value) for value in (-1, 0, 0, 0, RUNNING))
+    return State(
+        xp.array(point), filled(np.inf), vector(), vector(), vector(), *scalars, vector(), *counts
+    )
+
+
+def iterate(
+    evaluate: Callable[[Array], Local],
+    state: State,
+    settings: Settings,
+    rounds: Array,
+    spared: Array = 0,
+) -> tuple[State, Array]:
+    """Advance until at most `spared` lanes run, or for `rounds` evaluations, and count those."""
+    return loop(
+        lambda pair: ((pair[0].status == RUNNING).sum() > spared) & (pair[1] < rounds),
+        lambda pair: (_advance(evaluate, pair[0], settings), pair[1] + 1),
+        (state, 0),
+        namespace(state.point),
+    )
+
+
+def end(state: State, settings: Settings) -> Ending:
+    """What outlives the iteration. A lane that converged takes its last step."""
+    done = (state.status == Status.CONVERGED) | (state.status == Status.BOUNDARY)
+    point = namespace(state.point).where(done, state.point + state.step, state.point)
+    swing = state.logdet - state.first_logdet
+    return Ending(
+        _clip(point, settings), state.value, swing, state.steps, state.status, state.heading
+    )
+
+
+def _clip(point: Array, settings: Settings) -> Array:
+    return point if settings.box is None else namespace(point).clip(point, *settings.box)
+
+
+def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings) -> State:
+    xp = namespace(old.point)
+    trial = _clip(old.point + old.length * old.step, settings)
+    move, local = trial - old.point, evaluate(trial)
+    gradient, hessian, held = _within_box(local, trial, settings)
+    step, logdet, margin = _direction(hessian, gradient)
+    decrement = -(gradient * step).sum(axis=0)
+    finite = xp.isfinite(local.value + decrement + logdet + hessian.sum(axis=(0, 1)))
+
+    first, running = old.steps < 0, old.status == RUNNING
+    slope, change = (old.gradient * move).sum(axis=0), local.value - old.value
+    if local.force is not None:
+        change = change + ((local.force + old.force) * move).sum(axis=0) / 2
+    steady = ~first & (abs(logdet - old.logdet) < _STEADY)
+    # Near the end the values are too close to compare, but the slopes are not.
+    flatter = abs((gradient * move).sum(axis=0)) < 0.9 * abs(slope)
+    close = (old.decrement < 1e-3) & (abs(change) < 1e-3) & (old.rejections == 0)
+    better = (change < 1e-4 * slope) | (close & (flatter | (steady & (old.decrement < _NOISE))))
+    accepted = running & finite & (first | better)
+    rejected = running & ~accepted
+
+    longest = abs(step * along_first(settings.logarithmic, 1)).max(axis=0)
+    fading = ~first & (logdet < old.logdet - _FADE)
+    fades = xp.where(fading, old.fades + 1, 0)
+    idles = old.idles + (steady & (decrement < _NOISE) & (decrement > 0.8 * old.decrement))
+    definite = margin > SINGULAR
+    # With the whole Jacobian, the error left after this step shrinks as the last step's did.
+    left = decrement * xp.minimum(decrement / old.decrement, 1.0) if settings.exact else decrement
+    small = (decrement <= settings.tolerance**2) | (left <= settings.tolerance**2)
+    converged = definite & steady & (longest < 1e-2) & (small | ((idles >= 3) & settings.exact))
+    if settings.rough:
+        converged = definite & (decrement < 0.01) & (longest < 0.5)
+    sliding = (old.fades >= _FADES) & (old.decrement < 1e-4)
+    wall = abs(trial * along_first(settings.logarithmic, 1)).max(axis=0) > _WALL
+    diverged = wall | ((fades >= _FADES) & (decrement < 1e-12)) | (sliding & ~definite)
+    verdicts = [
+        (accepted & ((old.steps + 1 >= settings.max_steps) | (idles >= 3)), Status.MAX_STEPS),
+        (accepted & (abs(margin) <= SINGULAR) & (decrement < 1e-10), Status.SINGULAR),
+        (accepted & diverged, Status.DIVERGED),
+        (accepted & converged, Status.CONVERGED),
+        (accepted & converged & held, Status.BOUNDARY),
+        (rejected & (old.rejections >= _MAX_REJECTIONS), Status.MAX_STEPS),
+        (rejected & sliding, Status.DIVERGED),
+        (rejected & first, Status.NONFINITE),
+    ]
+    status = old.status
+    for reached, verdict in verdicts:
+        status = xp.where(reached, np.int32(verdict), status)
+
+    # The minimum of the parabola along the step, within limits.
+    shrink = xp.where(finite, xp.clip(slope / (2 * (slope - change)), 0.1, 0.5), 0.2)
+    shorter = xp.where(rejected, old.length * xp.where(shrink > 0, shrink, 0.2), old.length)
+    kept = old._replace(length=shorter, rejections=old.rejections + rejected)
+    new = State(
+        trial,
+        local.value,
+        gradient,
+        old.force if local.force is None else local.force,
+        step,
+        decrement,
+        logdet,
+        xp.where(first, logdet, old.first_logdet),
+        _MAX_LOG_STEP / xp.maximum(longest, _MAX_LOG_STEP),
+        xp.where(steady, old.heading, move),
+        old.steps + 1,
+        0 * old.rejections,
+        fades,
+        idles,
+        status,
+    )
+    return State(*(xp.where(accepted, a, b) for a, b in zip(new[:-1], kept, strict=False)), status)
+
+
+def _within_box(local: Local, point: Array, settings: Settings) -> tuple[Array, Array, Array]:
+    """The gradient and Hessian with the coordinates that press on the box held still."""
+    if settings.box is None:
+        return local.gradient, local.hessian, False
+    xp, (lower, upper) = namespace(point), settings.box
+    held = ((point <= lower) & (local.gradient > 0)) | ((point >= upper) & (local.gradient < 0))
+    hessian = xp.where(held | held[:, None], np.eye(len(point))[..., None], local.hessian)
+    return xp.where(held, 0.0, local.gradient), hessian, held.any(axis=0)
+
+
+def _direction(hessian: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    """A step downhill, the log-determinant of the curvature, and its margin from singularity."""
+    if can_eliminate(hessian):
+        return eliminate(hessian, -gradient)
+    xp = namespace(hessian)
+    symmetric = (hessian + hessian.swapaxes(0, 1)) / 2
+    values, vectors, scale = spectrum(symmetric)
+    sizes = xp.maximum(abs(values), 0.1 * SINGULAR)
+    pull = -(gradient.T[:, None] @ vectors)[:, 0]
+    along = pull / sizes.T
+    definite = values[0] > SINGULAR
+    if xp is not np or not (definite.all() and (symmetric == hessian).all()):
+        # The Jacobian of a force need not be symmetric.
+        skew = vectors.swapaxes(1, 2) @ (hessian - symmetric).transpose(2, 0, 1) @ vectors
+        whole = xp.where(definite[:, None, None], skew, 0.0) + sizes.T[:, None] * np.eye(len(sizes))
+        along = xp.linalg.solve(whole, pull[..., None])[..., 0]
+        # At a saddle the gradient is nil, and only the curvature shows the way down.
+        saddle = (values[0] < -1e-8) & ((along * pull).sum(axis=1) < _NOISE)
+        escape = xp.where(pull[:, 0] < 0, -1.0, 1.0) / xp.sqrt(sizes[0])
+        along = along + (saddle * escape)[:, None] * np.eye(len(sizes))[0]
+    step = (vectors @ along[..., None])[..., 0].T
+    return step, xp.log(sizes * scale**2).sum(axis=0), values[0]

@@ -1,0 +1,76 @@
+"""Samples that depend only on the scenario's key and each replicate's index."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wfjax._arrays import Array
+from wfjax._errors import ModelError
+from wfjax._estimate.blocks import run_blocks
+from wfjax._estimate.theory import Member
+from wfjax._expect.information import Fault, explain
+from wfjax._expect.integrate import integrate
+from wfjax._expect.monte_carlo import draw, sampler_of
+from wfjax._expect.sampling import Inverse, invert_density, quantiles, warn_of_rounding
+from wfjax._graph.node import Node
+from wfjax._graph.program import name_variables
+from wfjax._model.source import KEY
+
+
+def _keys(words: Array, indices: Array) -> Array:
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+
+
+def invert_block(static: tuple[int, bool], indices: Array, shared: tuple[Array, Inverse]) -> Array:
+    (n, discrete), (words, inverse) = static, shared
+    bits = jax.vmap(lambda key: jax.random.bits(key, (n,), jnp.uint64), out_axes=1)(
+        _keys(words, indices)
+    )
+    return quantiles(inverse, ((bits >> 12).astype(float) + 0.5) / 2.0**52, discrete)
+
+
+def sample_block(static: tuple[int, Node], indices: Array, shared: tuple[Array, Any]) -> Array:
+    (n, root), (words, inputs) = static, shared
+    keys = jax.vmap(lambda key: jax.random.key_data(jax.random.split(key, n)))(
+        _keys(words, indices)
+    )
+    (values,) = sampler_of(root)({**inputs, KEY.data: keys.astype(float)})
+    return jnp.broadcast_to(values, (len(indices), n, *root.shape)).T
+
+
+def draw_samples(member: Member, n: int, key: Array, first: int, count: int, devices: Any) -> Array:
+    """Samples (count, n, ...) of the replicates from index `first` on."""
+    density, words = member.density, np.asarray(jax.random.key_data(key))
+    # At least two, since an array of one lane would count as shared.
+    indices = (first + np.arange(max(count, 2))).astype(np.uint32)
+    if density.source.sampler is None:
+        inverse = invert_density(density, member.theta, member.plan.design)
+        warn_of_rounding(density, inverse)
+        job: tuple[Any, Any, Any] = invert_block, (n, density.support.discrete), (words, inverse)
+    else:
+        inputs = {**member.rows.covariates, **name_variables(density.parameters, member.theta)}
+        job = sample_block, (n, density.source.sampler), (words, inputs)
+    kernel, static, shared = job
+    lanes, elements = np.arange(count), n * density.x.size
+    return run_blocks(kernel, static, indices, shared, lanes, elements, devices, fetch=False)
+
+
+def check_sampler(member: Member) -> None:
+    """Hold a sampler of scalars against the density. One of vectors is checked at each use."""
+    density = member.density
+    if density.source.sampler is None or density.vector:
+        return
+    covariates = {name: value[:1] for name, value in member.rows.covariates.items()}
+    values = np.sort(draw(density, member.theta, covariates)[:, 0])
+    levels = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
+    cuts = values[(levels * len(values)).astype(int), None]
+    design = member.plan.design.rows(np.arange(1))
+    limits = np.full((1, 1), -np.inf), np.append(cuts, np.inf)[:, None]
+    masses = integrate(density, design.local(member.theta), design.features, 0, within=limits)
+    below = np.exp(masses.log_mass[:-1, 0] - masses.log_mass[-1, 0])
+    error = np.sqrt((abs(below * (1 - below)) + 1 / len(values)) / len(values))
+    if not (abs((values <= cuts).mean(axis=1) - below) <= 6 * error).all():
+        raise ModelError(explain(Fault.SAMPLER, density, member.expected(2)[0], member.theta))

@@ -1,0 +1,138 @@
+"""One true parameter value and sample size: its samples, and their estimates."""
+
+import functools
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from wfjax._arrays import Array, quiet
+from wfjax._errors import ModelError
+from wfjax._estimate.blocks import read_devices
+from wfjax._estimate.estimate import estimate
+from wfjax._estimate.fast import engine_for
+from wfjax._estimate.intervals import wald
+from wfjax._estimate.problem import Options, Problem, Starts, check_method, label_parameters
+from wfjax._estimate.theory import first_order_bias, member_of
+from wfjax._graph.node import digest
+from wfjax._model.intake import Sample
+from wfjax._model.model import title
+from wfjax._model.prior import read_prior
+from wfjax._status import Status
+from wfjax._study.draws import check_sampler, draw_samples
+from wfjax._theory.censoring import observe
+
+_MAX_CHUNK = 1 << 17
+_CHUNK_ELEMENTS = 1 << 22
+_MAX_SAMPLE = 10**7
+
+
+class Replicates(NamedTuple):
+    estimates: np.ndarray  # (replicates, d), NaN where the fit failed.
+    status: np.ndarray
+    covered: np.ndarray  # (replicates, d): whether the 95% Wald interval holds the truth.
+
+
+class Scenario:
+    @quiet
+    def __init__(
+        self,
+        model: Any,
+        params: Mapping[str, Any],
+        n: int | None,
+        *,
+        methods: Sequence[str],
+        prior: Any,
+        covariates: Any,
+        censor_at: Any,
+        devices: Any,
+    ) -> None:
+        for method in methods:
+            check_method(method)
+        self._member = member = member_of(model, params, n, covariates, censor_at)
+        density, self._methods, self._given_prior = member.density, methods, prior
+        self._prior, self._devices = read_prior(prior, density), read_devices(devices)
+        self.n = int(member.rows.count or n or 1)
+        if (elements := self.n * density.x.size) > _MAX_SAMPLE:
+            raise ValueError(
+                f"A simulated sample may hold {_MAX_SAMPLE:,} values, not {elements:,}."
+            )
+        if density.vector and censor_at is not None:
+            raise ValueError("`censor_at` needs scalar observations.")
+        member.inverse(member.expected(2)[0])
+        check_sampler(member)
+        per_lane = max(elements, density.layout.size**2)
+        self.chunk = min(_MAX_CHUNK, 1 << max(_CHUNK_ELEMENTS // per_lane, 1).bit_length() - 1)
+        self.truth = member.theta[:, 0]
+        self.shapes = dict(zip(density.layout.names, density.layout.shapes, strict=True))
+        self.labels = label_parameters(density, member.rows.columns)
+        self.description = {"model": title(member.model), "prior": self._prior.label}
+
+    @functools.cached_property
+    def fingerprint(self) -> dict[str, str]:
+        density, rows = self._member.density, self._member.rows
+        graphs = digest([*density.source.roots, *density.support[:2]])
+        model = graphs, density.support.discrete, density.source.normalize, density.constraints
+        prior = digest([self._prior.log_density.root]), float(self._prior.power), self._prior.domain
+        design = [(n, v.shape, v.tobytes()) for n, v in sorted(rows.covariates.items())]
+        limit = None if rows.censor_at is None else rows.censor_at.tobytes()
+        parts = {"model": model, "prior": prior, "design": (design, limit)}
+        return {
+            name: hashlib.sha256(repr(part).encode()).hexdigest() for name, part in parts.items()
+        }
+
+    @quiet
+    def analytic_bias(self, method: str) -> np.ndarray:
+        try:
+            return first_order_bias(self._member, method, self._given_prior)
+        except ModelError:  # The cumulants are infinite, though the information is not.
+            return np.full(len(self.truth), np.nan)
+
+    @quiet
+    def run(self, key: Array, first: int, count: int) -> dict[str, Replicates]:
+        """Draw and fit the replicates from index `first` on."""
+        problem = self._problem(
+            draw_samples(self._member, self.n, key, first, count, self._devices)
+        )
+        engine, domain, results = engine_for(problem, self._devices), problem.density.domain, {}
+        for method in self._methods:
+            found = estimate(problem, method, engine)
+            theta = np.where(found.status == Status.CONVERGED, found.theta, np.nan)
+            lower, upper = wald(domain, theta, found.covariance, ndtri(0.975))
+            covered = (lower <= self.truth[:, None]) & (self.truth[:, None] <= upper)
+            results[method] = Replicates(theta.T, found.status, covered.T)
+        return results
+
+    def _problem(self, values: Array) -> Problem:
+        member, lower, upper = self._member, None, None
+        rows, count = member.rows, len(values)
+        censor_at = None if rows.censor_at is None else np.broadcast_to(rows.censor_at, self.n)
+        if censor_at is not None:
+            values = np.asarray(values)
+            upper = np.where(values > censor_at, np.inf, values)
+            lower = values = np.minimum(values, censor_at)
+        covariates = {
+            name: np.broadcast_to(value, (1, self.n, *value.shape[1:]))
+            for name, value in rows.covariates.items()
+        }
+        invalid = np.zeros(count, bool)
+        sample = Sample(values, lower, upper, covariates, rows.columns, None, censor_at, invalid)
+        starts = Starts(
+            lambda lanes: np.repeat(member.theta, len(lanes), axis=1),
+            np.ones(len(self.truth), bool),
+        )
+        observed, words = observe(member.density, sample)
+        return Problem(
+            member.model,
+            member.density,
+            member.inferred,
+            self._prior,
+            sample,
+            observed,
+            words,
+            invalid,
+            starts,
+            Options(),
+        )

@@ -1,0 +1,139 @@
+"""A sample's rows, sorted into exact and censored, and the design that censored them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wfjax._arrays import Array, is_traced, namespace
+from wfjax._errors import DataError
+from wfjax._expect.information import Plan
+from wfjax._model.density import Density, lanes_last
+from wfjax._model.design import Design
+from wfjax._model.intake import Sample
+from wfjax._theory.likelihood import Part
+
+_MAX_PLAN_ROWS = 20_000
+_LEAST_TIMES = 16
+NO_DESIGN = "left or interval censoring, for which no design is known"
+
+
+class Observed(NamedTuple):
+    """Everything that a criterion needs of the data, with the lanes last in every array."""
+
+    parts: list[Part]
+    plan: Plan | None  # None if the expected information is not defined.
+    size: Array  # The sum of the weights, (R,).
+
+    @property
+    def plan_or_uncensored(self) -> Plan:
+        design = self.parts[0].design
+        return self.plan or Plan(design, np.ones((design.count, 1)))
+
+
+def observe(density: Density, sample: Sample) -> tuple[Observed, str]:
+    """The sample as rows, and in words how its censoring enters the expected information."""
+    design = density.design(sample.covariates)
+    values, n = lanes_last(sample.values.swapaxes(0, 1), 2), sample.values.shape[1]
+    given = None if sample.weights is None else sample.weights.T
+    weights = np.ones((n, 1)) if given is None else given
+    exact, size = Part(design, given, values), weights.sum(axis=0)
+    censor_at = None if sample.censor_at is None else sample.censor_at[:, None]
+    words = "" if censor_at is None else "at the given censor_at"
+    if sample.lower is None or sample.upper is None:
+        _check_marked(density, values, censor_at)
+        return Observed([exact], plan_of(design, weights, censor_at), size), words
+
+    lower, upper = sample.lower.T, sample.upper.T
+    censored = lower != upper
+    parts = [
+        exact._replace(weights=weights * ~censored),
+        _censored_part(design, weights * censored, lower, upper),
+    ]
+    if is_traced(censored):
+        if censor_at is None:
+            raise DataError("With traced censored data, give the design's `censor_at` as well.")
+    elif (censored & (upper < np.inf)).any():
+        return Observed(parts, None, size), NO_DESIGN
+    if censor_at is not None:
+        return Observed(parts, plan_of(design, weights, censor_at), size), words
+    times, shares = censoring_times(lower, censored, weights)
+    words = "by the Kaplan-Meier estimate of the censoring times"
+    if len(times) == 1:
+        words = "type I" + (f", at {times[0, 0]:g}" if times.size == 1 else "")
+    elif design.count > 1 and len(times) > (most := max(_MAX_PLAN_ROWS // n, _LEAST_TIMES)):
+        times, shares = _pooled(times, shares, most)
+        words += f", pooled to {most} times"
+    weights = weights if design.count > 1 else size[None]
+    rows, columns = np.divmod(np.arange(len(weights) * len(times)), len(times))
+    plan = Plan(design.rows(rows), weights[rows] * shares[columns], times[columns])
+    return Observed(parts, plan, size), words
+
+
+def plan_of(design: Design, weights: Array, censor_at: Array | None) -> Plan:
+    """Rows that are alike need their expectations taken only once."""
+    if censor_at is not None and not is_traced(censor_at) and (censor_at == censor_at[0]).all():
+        censor_at = None if censor_at[0, 0] == np.inf else censor_at[:1]
+    if design.count == 1 and (censor_at is None or len(censor_at) == 1):
+        weights = weights.sum(axis=0, keepdims=True)
+    return Plan(design, weights, censor_at)
+
+
+def _check_marked(density: Density, values: Array, censor_at: Array | None) -> None:
+    if censor_at is None or density.support.discrete or is_traced((values, censor_at)):
+        return
+    if (rows := np.flatnonzero((values == censor_at).any(axis=1))).size:
+        raise DataError(
+            f"Row {rows[0]} of `data` equals `censor_at`, but no row is marked as censored. "
+            "Pass `censored=data >= censor_at`."
+        )
+
+
+def _censored_part(design: Design, weights: Array, lower: Array, upper: Array) -> Part:
+    if is_traced((lower, upper)):  # Only a mask can be traced, and it marks the right-censored.
+        return Part(design, weights, above=lower)
+    censored = lower != upper
+    if design.count == 1 and not is_traced(weights):
+        pairs, which = np.unique(
+            np.stack([lower[censored], upper[censored]]), axis=1, return_inverse=True
+        )
+        if pairs.shape[1] <= len(lower):
+            counts = np.zeros((pairs.shape[1], lower.shape[1]))
+            np.add.at(counts, (which.ravel(), np.nonzero(censored)[1]), weights[censored])
+            right = (pairs[1] == np.inf).all()
+            return Part(
+                design, counts, None, pairs[0, :, None], None if right else pairs[1, :, None]
+            )
+    rows = np.flatnonzero(censored.any(axis=1))
+    upper = np.where(censored, upper, np.inf)[rows]
+    right = (upper == np.inf).all()
+    return Part(design.rows(rows), weights[rows], None, lower[rows], None if right else upper)
+
+
+def censoring_times(times: Array, censored: Array, weights: Array) -> tuple[Array, Array]:
+    """The Kaplan-Meier distribution of the censoring time on each lane: values and shares.
+
+    A failure at a censoring time comes first. What is left after the last time is never censored.
+    """
+    xp, lanes = namespace(weights), np.arange(times.shape[1])
+    order = np.lexsort((censored, times), axis=0)
+    times, censored = times[order, lanes], censored[order, lanes]
+    weights = xp.broadcast_to(weights, times.shape)[order, lanes]
+    at_risk = xp.cumsum(weights[::-1], axis=0)[::-1]
+    left = xp.cumprod(1 - censored * weights / xp.where(at_risk > 0, at_risk, 1.0), axis=0)
+    # Keep the last censored row at each time, and an infinite time unless nothing can be left.
+    tied = np.concatenate([times[1:] == times[:-1], np.zeros((1, len(lanes)), bool)])
+    kept = np.concatenate([censored & ~tied, ~censored[-1:] | (xp is not np or left[-1:] > 0)])
+    times = np.concatenate([times, np.full((1, len(lanes)), np.inf)])
+    left = xp.concatenate([left, xp.zeros((1, len(lanes)))])
+    first = np.argsort(~kept, axis=0, kind="stable")[: kept.sum(axis=0).max()]
+    kept = kept[first, lanes]
+    left = xp.where(kept, left[first, lanes], 0.0)
+    shares = -xp.diff(left, axis=0, prepend=1.0)
+    return np.where(kept, times[first, lanes], np.inf), shares
+
+
+def _pooled(times: Array, shares: Array, count: int) -> tuple[Array, Array]:
+    """Quantiles of the censoring time, since each row must be integrated at each time."""
+    levels = (np.arange(count) + 0.5) / count
+    index = (shares.cumsum(axis=0) < levels[:, None, None]).sum(axis=1)
+    return namespace(index).take_along_axis(times, index, axis=0), np.full((count, 1), 1 / count)

@@ -1,0 +1,112 @@
+"""The paper's formulas, from the moments of the score.
+
+I is the information of the whole sample and C its inverse. Bartlett's identities give every
+third-order cumulant from T = E[l_i l_j l_k] and V = E[l_i l_jk], so no third derivative is
+taken. Lanes are last.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wfjax._arrays import Array, diagonal, namespace
+from wfjax._expect.information import Expected
+from wfjax._linear import times
+
+# The best lattices known, from the tables of Conway and Sloane and of Agrell and others.
+_LATTICE = (
+    *(1 / 12, 5 / (36 * math.sqrt(3)), 19 / (192 * 2 ** (1 / 3)), 0.076603235, 0.075625443),
+    *(0.074243697, 0.073116493, 929 / 12960, 0.071622594, 0.070813818, 0.070426259, 0.07003),
+    *(0.070974, 0.06952, 0.068871726, 0.068297622),
+)
+
+
+class Cumulants(NamedTuple):
+    """Expected derivatives of the log-likelihood l, in the order of the signature.
+
+    Attributes:
+        kappa2: E[l_ij], which is minus the Fisher information.
+        kappa3: E[l_ijl].
+        dkappa2: The derivative of `kappa2[i, j]` in parameter `l`.
+    """
+
+    kappa2: Array
+    kappa3: Array
+    dkappa2: Array
+
+
+def cumulants(expected: Expected) -> Cumulants:
+    """The cumulants on the first lane."""
+    xp, matrix = namespace(expected.information), expected.plan.design.matrix
+
+    def total(tensor: Array) -> Array:
+        tensor = expected.weighted(tensor)[..., 0]
+        if matrix is None:
+            return tensor.sum(axis=-1)
+        z = xp.broadcast_to(matrix[..., 0], (len(matrix), tensor.shape[-1], matrix.shape[2]))
+        return xp.einsum("abcn,ani,bnj,cnk->ijk", tensor, z, z, z, optimize=True)
+
+    t, v = total(expected.moments.skewness), total(expected.moments.coupling)
+    dkappa2 = -(t + v + v.transpose(1, 0, 2))
+    return Cumulants(-expected.information[..., 0], dkappa2 - v.transpose(1, 2, 0), dkappa2)
+
+
+def _contract(expected: Expected, covariance: Array, tensor: Array) -> Array:
+    """Σ over rows of C^jk tensor_ijk."""
+    design = expected.plan.design
+    return design.pull(expected.weighted((tensor * design.push(covariance)).sum(axis=(1, 2))))
+
+
+def half_logdet_gradient(expected: Expected, covariance: Array) -> Array:
+    """The gradient of ½ log |I|, which is ½ C^jk (T_ijk + 2 V_jik)."""
+    if expected.slope is not None:
+        return (expected.slope * covariance[:, :, None]).sum(axis=(0, 1)) / 2
+    moments = expected.moments
+    return _contract(expected, covariance, moments.skewness / 2 + moments.coupling.swapaxes(0, 1))
+
+
+def mean_adjustment(expected: Expected, covariance: Array) -> Array:
+    """A_i = ½ C^jk (T_ijk + V_ijk), which added to the score removes the bias (Firth 1993)."""
+    moments = expected.moments
+    return _contract(expected, covariance, (moments.skewness + moments.coupling) / 2)
+
+
+def cox_snell_bias(expected: Expected, covariance: Array) -> Array:
+    """The first-order bias of maximum likelihood, -C A."""
+    return -times(covariance, mean_adjustment(expected, covariance))
+
+
+def median_bias(expected: Expected, covariance: Array) -> Array:
+    """The mean bias that centres each estimate's median (Kenne Pagui, Salvan and Sartori 2017)."""
+    moments, columns = expected.moments, expected.plan.design.spread(covariance)
+    tensor = expected.weighted(moments.skewness / 3 + moments.coupling / 2)
+    cubic = namespace(tensor, columns).einsum("abcnr,ankr,bnkr,cnkr->kr", tensor, *[columns] * 3)
+    return -cubic / diagonal(covariance)
+
+
+def median_adjustment(expected: Expected, covariance: Array) -> Array:
+    """What added to the score gives an estimate of that bias."""
+    shift = times(expected.information, median_bias(expected, covariance))
+    return mean_adjustment(expected, covariance) + shift
+
+
+def shift(covariance: Array, penalty_gradient: Array) -> Array:
+    """Wallace-Freeman less maximum likelihood, to first order: C a(θ), with a = -∇ penalty."""
+    return -times(covariance, penalty_gradient)
+
+
+def penalty(log_prior: Array, logdet: Array) -> Array:
+    return logdet / 2 - log_prior
+
+
+def codelength(loglik: Array, log_prior: Array, logdet: Array, d: int) -> tuple[Array, Array]:
+    """The two parts of the message in nats: the assertion of the estimate, and the detail."""
+    return penalty(log_prior, logdet) + d / 2 * math.log(lattice_constant(d)), d / 2 - loglik
+
+
+def lattice_constant(d: int) -> float:
+    if d <= len(_LATTICE):
+        return _LATTICE[d - 1]
+    # Wallace's approximation: (d/2)(1 + log κ) = -(d/2) log 2π + ½ log dπ - γ.
+    return math.exp((math.log(d * math.pi) - 2 * np.euler_gamma) / d - 1) / (2 * math.pi)

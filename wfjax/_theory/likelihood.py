@@ -1,0 +1,139 @@
+"""The log-likelihood of exact, censored and truncated observations."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from wfjax._arrays import Array, namespace
+from wfjax._expect.integrate import FULL, Effort, integrate
+from wfjax._graph.algebra import mul
+from wfjax._graph.node import variable
+from wfjax._graph.program import Inputs
+from wfjax._graph.totals import Totals
+from wfjax._model.density import Density, lanes_first
+from wfjax._model.design import Design
+
+_WEIGHT = variable("#weight")
+
+
+class Part(NamedTuple):
+    """Rows of one kind. Arrays are (rows, R), after the axes of one observation."""
+
+    design: Design
+    weights: Array
+    values: Array = None  # Exact observations.
+    above: Array = None  # Censored ones lie above this,
+    up_to: Array = None  # and at or below this. None if all are right-censored.
+
+    def weighted(self, array: Array) -> Array:
+        if self.weights is None:
+            return array
+        return namespace(array, self.weights).where(self.weights > 0, array * self.weights, 0.0)
+
+
+class Likelihood(NamedTuple):
+    derivatives: list[Array]  # The value (R,), the gradient (d, R) and the Hessian (d, d, R).
+    error: Array  # The worst error in an integral.
+
+
+def rows_of(
+    density: Density, part: Part, theta: Array, order: int, effort: Effort = FULL
+) -> tuple[list[Array], Array]:
+    """Each row's log-likelihood and its derivatives in the local parameters, and their error."""
+    eta, features = part.design.local(theta), part.design.features
+    inputs, error = lanes_first(features, 2), np.zeros((1, 1))
+    if part.values is not None:
+        inputs.update(lanes_first({density.x.data: part.values}, 2))
+        terms = density.at_data(eta, inputs, order)
+    elif uses_logsf(density, part):
+        assert density.logsf is not None
+        terms = density.logsf(eta, {**inputs, density.x.data: part.above}, order)
+    else:
+        terms, error = tail_of(density, part, eta, order, effort)
+    if density.source.normalize:
+        whole = integrate(density, eta, features, order, effort)
+        terms = [a - b for a, b in zip(terms, whole.log_mass_derivatives(), strict=True)]
+        error = error + whole.error
+    return terms, error
+
+
+def uses_logsf(density: Density, part: Part) -> bool:
+    # JAX lacks derivatives of most special functions that a graph does not know.
+    usable = density.logsf is not None and density.logsf.elementwise
+    return usable and part.values is None and part.up_to is None and not density.source.normalize
+
+
+def tail_of(
+    density: Density, part: Part, eta: Array, order: int, effort: Effort = FULL
+) -> tuple[list[Array], Array]:
+    up_to = np.full((1, 1), np.inf) if part.up_to is None else part.up_to
+    moments = integrate(
+        density, eta, part.design.features, order, effort, within=(part.above, up_to)
+    )
+    return moments.log_mass_derivatives(), moments.error
+
+
+def log_likelihood(
+    density: Density, parts: list[Part], theta: Array, order: int, effort: Effort = FULL
+) -> Likelihood:
+    """The value, and with `order` 2 the derivatives, at `theta` (d, R)."""
+    return _sum([_of_part(density, part, theta, order, effort) for part in parts])
+
+
+def _of_part(density: Density, part: Part, theta: Array, order: int, effort: Effort) -> Likelihood:
+    terms, error = rows_of(density, part, theta, order, effort)
+    if part.values is not None and terms[0].shape[0] < part.values.shape[-2]:
+        # The density does not depend on the observation.
+        xp, rows = namespace(*terms), part.values.shape[-2]
+        terms = [xp.broadcast_to(a, (*a.shape[:-2], rows, a.shape[-1])) for a in terms]
+    sums = (lambda value: value.sum(axis=0), part.design.pull, part.design.gram)
+    totals = [total(part.weighted(term)) for total, term in zip(sums, terms, strict=False)]
+    if part.weights is not None:
+        error = namespace(error, part.weights).where(part.weights > 0, error, 0.0)
+    return Likelihood(totals, error.max(axis=0))
+
+
+def _sum(pieces: list[Likelihood]) -> Likelihood:
+    return functools.reduce(
+        lambda a, b: Likelihood(
+            [p + q for p, q in zip(a.derivatives, b.derivatives, strict=True)], a.error + b.error
+        ),
+        pieces,
+    )
+
+
+def prepared_likelihood(
+    density: Density, parts: list[Part], effort: Effort
+) -> Callable[[Array], Likelihood]:
+    """The likelihood in a JAX kernel, with what depends on the data alone computed once."""
+
+    def pieces() -> Iterator[Callable[[Array], Likelihood]]:
+        for part in parts:
+            simple = part.design.matrix is None and density.at_data.elementwise
+            if part.values is None or density.source.normalize or not simple:
+                yield functools.partial(_of_part, density, part, order=2, effort=effort)
+                continue
+            rows = {density.x.data: part.values, **part.design.features}
+            root = density.at_data.root
+            if part.weights is not None:
+                rows[_WEIGHT.data], root = part.weights, mul(_WEIGHT, root)
+            totals = Totals(root, density.variables, rows, 2)
+            yield functools.partial(_from_totals, totals, totals.prepare(rows))
+
+    functions = list(pieces())
+    return lambda theta: _sum([function(theta) for function in functions])
+
+
+def _from_totals(totals: Totals, prepared: Inputs, theta: Array) -> Likelihood:
+    return Likelihood(totals(theta, prepared), np.zeros(1))
+
+
+def score_products(density: Density, parts: list[Part], theta: Array) -> Array:
+    """Σ over rows of the score's outer product: the middle of the sandwich."""
+    total = 0.0
+    for part in parts:
+        score = rows_of(density, part, theta, 2)[0][1]
+        total = total + part.design.gram(part.weighted(score * score[:, None]))
+    return total
