@@ -68,7 +68,8 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     d = len(matrix)
     rows, sides = [list(row) for row in matrix], list(right)
     sizes = [jnp.where(rows[i][i] == 0, 1.0, abs(rows[i][i])) for i in range(d)]
-    logdet, margin, inverses = 0.0, jnp.inf, []
+    margin: Array = jnp.inf
+    logdet, inverses = 0.0, []
     for k in range(d):
         margin = jnp.minimum(margin, rows[k][k] / sizes[k])
         pivot = jnp.maximum(abs(rows[k][k]), 0.1 * SINGULAR * sizes[k])

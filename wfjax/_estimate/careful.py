@@ -132,7 +132,9 @@ def settings_for(criterion: Criterion, options: Options) -> newton.Settings:
     domain, box = criterion.domain, None
     if options.bounds is not None:
         lower, upper = (end[:, None] for end in domain.ends)
-        low, high = (domain.to_free(np.clip(end, lower, upper)) for end in options.bounds)
+        low, high = (
+            domain.to_free(namespace(end).clip(end, lower, upper)) for end in options.bounds
+        )
         box = low, high
     return newton.Settings(domain.bounded, options.tolerance, options.max_steps, box=box)
 

@@ -13,7 +13,7 @@ from wfjax._expect.integrate import FULL, Effort
 from wfjax._linear import SINGULAR, invert, spectrum, times
 from wfjax._model.density import Density
 from wfjax._model.domain import Domain
-from wfjax._model.prior import JointPrior
+from wfjax._model.prior import NO_PRIOR, JointPrior
 from wfjax._solve.newton import Local
 from wfjax._theory import formulas
 from wfjax._theory.censoring import Observed
@@ -69,7 +69,14 @@ class Criterion:
 
     @property
     def likelihood_only(self) -> "Criterion":
-        return dataclasses.replace(self, method="ml")
+        return Criterion(self.density, "ml", NO_PRIOR)
+
+    @property
+    def essence(self) -> "Criterion":
+        """The same estimator without what does not move it, so that equal ones compile once."""
+        if self.penalised:
+            return self
+        return Criterion(self.density, "ml" if self.method == "wf" else self.method, NO_PRIOR)
 
     def force(
         self, free: Array, plan: Plan, effort: Effort = FULL, usable: float = USABLE
@@ -93,9 +100,7 @@ class Criterion:
         theta, slope, bend = self.domain.chart(free)
         terms, error = likelihood(theta)
         if self.penalised:
-            terms = [
-                a + b for a, b in zip(terms, self.prior.log_density(theta, {}, 2), strict=True)
-            ]
+            terms = [a + b for a, b in zip(terms, self.prior.log_density(theta, 2), strict=True)]
         value, gradient, hessian = terms
         identity = np.eye(len(free))[..., None]
         return Local(
@@ -162,7 +167,7 @@ class Criterion:
     def prior_bias(self, theta: Array, covariance: Array) -> Array:
         if not self.penalised:
             return 0.0
-        return times(covariance, self.prior.log_density(theta, {}, 1)[1])
+        return times(covariance, self.prior.log_density(theta, 1)[1])
 
 
 def with_force(local: Local, force: Force) -> Local:
@@ -176,7 +181,7 @@ def with_force(local: Local, force: Force) -> Local:
 def log_prior(prior: JointPrior, theta: Array, logdet: Array, size: Array) -> Array:
     """log π(θ), given log |I| of a sample of `size` like rows (one, if the rows differ)."""
     xp = namespace(theta, logdet, size)
-    value = prior.log_density(theta, {}, 0)[0]
+    value = prior.log_density(theta, 0)[0]
     value = value + prior.power * (logdet - len(theta) * xp.log(size))
     lower, upper = (along_first(end, 1) for end in prior.domain.ends)
     return xp.where(((theta < lower) | (theta > upper)).any(axis=0), -math.inf, value)

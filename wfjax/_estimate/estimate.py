@@ -1,7 +1,7 @@
 """From a problem to its estimates, by whichever engine suits it."""
 
 import dataclasses
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -79,23 +79,22 @@ def blank_description(d: int, lanes: int) -> Description:
     return Description(nan(), Expectations(nan(d, d), nan(), nan(d), nan(), status))
 
 
-def estimate(problem: Problem, method: str, engine: Engine) -> Estimates:
-    criterion = problem.criterion(method)
-    outcome = engine.solve(criterion if criterion.forced else criterion.likelihood_only)
+def estimate(criterion: Criterion, engine: Engine, alike: Array, bounds: Any) -> Estimates:
+    outcome = engine.solve(criterion.essence if criterion.forced else criterion.likelihood_only)
     xp = namespace(outcome.theta)
 
     def examine(outcome: Outcome, criterion: Criterion) -> tuple[Outcome, Description]:
-        found = engine.describe(criterion, outcome.theta, outcome.found)
+        found = engine.describe(criterion.essence, outcome.theta, outcome.found)
         verdict = found.expectations.status
         failed = outcome.found & (verdict != Status.CONVERGED)
         return outcome._replace(status=xp.where(failed, verdict, outcome.status)), found
 
-    if method == "corrected":
+    if criterion.method == "corrected":
         outcome, likeliest = examine(outcome, criterion.likelihood_only)
-        outcome = _corrected(problem, outcome, likeliest.expectations.bias)
+        outcome = _corrected(criterion, outcome, likeliest.expectations.bias, bounds)
     outcome, (loglik, found) = examine(outcome, criterion)
     theta, d = outcome.theta, len(outcome.theta)
-    prior = log_prior(problem.prior, theta, found.logdet, problem.alike)
+    prior = log_prior(criterion.prior, theta, found.logdet, alike)
     derived = (
         found.covariance,
         found.bias + criterion.prior_bias(theta, found.covariance),
@@ -109,13 +108,11 @@ def estimate(problem: Problem, method: str, engine: Engine) -> Estimates:
     return Estimates(theta, *derived, outcome.status, outcome.steps, outcome.heading)
 
 
-def _corrected(problem: Problem, outcome: Outcome, bias: Array) -> Outcome:
+def _corrected(criterion: Criterion, outcome: Outcome, bias: Array, bounds: Any) -> Outcome:
     xp, theta = namespace(outcome.theta, bias), outcome.theta - bias
-    inside = problem.density.domain.holds(theta)
-    if problem.options.bounds is not None:
-        inside = (
-            inside & (theta >= problem.options.bounds[0]) & (theta <= problem.options.bounds[1])
-        )
+    inside = criterion.domain.holds(theta)
+    if bounds is not None:
+        inside = inside & (theta >= bounds[0]) & (theta <= bounds[1])
     status = xp.where(inside.all(axis=0), outcome.status, int(Status.NONFINITE))
     status = xp.where(xp.isnan(bias).any(axis=0), int(Status.INEXACT), status)
     return outcome._replace(

@@ -1,7 +1,7 @@
 """Large batches: compiled kernels take what is routine, and the careful solver the rest.
 
-A few replicates are first fitted carefully. They give the common start, the region over which
-expectations are tabulated, and the quadrature rule for a kernel that has no table.
+A few replicates are first fitted carefully. They give the common start, and the region over which
+expectations are tabulated. Without a table, a kernel takes expectations only as short sums.
 """
 
 import dataclasses
@@ -20,11 +20,11 @@ from wfjax._estimate.criterion import Criterion
 from wfjax._estimate.describe import Description
 from wfjax._estimate.estimate import CarefulEngine, Engine, blank_description, blank_outcome
 from wfjax._estimate.problem import Problem
-from wfjax._estimate.table import Table, tabulate
-from wfjax._expect.information import Plan, expect
-from wfjax._expect.integrate import QUICK, TOLERANCE, Effort, single_rules
+from wfjax._expect.information import Plan
+from wfjax._expect.integrate import few_values
 from wfjax._solve.newton import RUNNING
 from wfjax._status import Status
+from wfjax._table import Table, tabulate_around
 from wfjax._theory.censoring import Observed
 
 MIN_LANES = 4096  # With fewer, compiling takes longer than it saves.
@@ -57,11 +57,11 @@ class FastEngine:
         centre = np.median(points, axis=1, keepdims=True)
         if not pilot.found.any():
             centre = domain.to_free(self._first_start(criterion, lanes[:1]))
-        table = self._force_table(criterion, _widened(points)) if pilot.found.any() else None
-        effort = self._effort(criterion, points, lanes, needed=criterion.forced and table is None)
-        if effort is not None and np.isfinite(centre).all():
+        table = self._force_table(criterion, points, 1.4) if pilot.found.any() else None
+        direct = not criterion.forced or few_values(criterion.density)
+        if (direct or table is not None) and np.isfinite(centre).all():
             start = np.broadcast_to(domain.from_free(centre), outcome.theta.shape)
-            run = functools.partial(self._descend, kernels.Static(criterion, effort), table)
+            run = functools.partial(self._descend, criterion, table)
             put(
                 outcome,
                 slice(None) if len(lanes) == len(problem.invalid) else lanes,
@@ -76,10 +76,10 @@ class FastEngine:
         return outcome
 
     def _descend(
-        self, static: kernels.Static, table: Table | None, lanes: np.ndarray, theta: Array
+        self, criterion: Criterion, table: Table | None, lanes: np.ndarray, theta: Array
     ) -> Outcome:
         """Passes of the kernel, each over the lanes that the last left running."""
-        criterion, options = static.criterion, self.problem.options
+        options = self.problem.options
         settings = careful.settings_for(criterion, options)
         start = careful.free_start(criterion, theta, settings)
         points = np.empty((len(start), len(self.problem.invalid)))
@@ -89,7 +89,7 @@ class FastEngine:
             limits = kernels.Limits(
                 options.tolerance, options.max_steps, rounds, settings.box, table
             )
-            new = self._run(kernels.solve_block, static, points, limits, lanes[running])
+            new = self._run(kernels.solve_block, criterion, points, limits, lanes[running])
             if table is not None:  # What ends outside the table has met only its edge.
                 new.status[~table.holds(new.point)] = RUNNING
             if ending is None:
@@ -104,7 +104,7 @@ class FastEngine:
             if table is not None:
                 inside = table.holds(ending.point[:, running])
                 if np.count_nonzero(~inside) > 10 * _FEW:
-                    table = self._force_table(criterion, _widened(ending.point, 0.2)) or table
+                    table = self._force_table(criterion, ending.point, 0.2) or table
                 running = running[table.holds(ending.point[:, running])]
             if len(running) <= _FEW:
                 break
@@ -128,17 +128,14 @@ class FastEngine:
     def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description:
         found, lanes = blank_description(*theta.shape), np.flatnonzero(wanted)
         if len(lanes) > _FEW:
-            points = criterion.domain.to_free(theta[:, lanes[_spaced(len(lanes), 4096)]])
-            table = self._table(criterion, kernels.expectations_to_table, _widened(points, 0.1))
-            effort = self._effort(
-                criterion, points[:, _spaced(points.shape[1], _PILOT)], lanes, table is None
-            )
-            if effort is not None and self.problem.observed.plan is not None:
-                static = kernels.Static(criterion, effort)
+            points = criterion.domain.to_free(theta[:, _index(lanes)])
+            table = self._table(criterion, kernels.expectations_to_table, points, 0.0)
+            direct = few_values(criterion.density) and self.problem.observed.plan is not None
+            if direct or table is not None:
                 put(
                     found,
                     _index(lanes),
-                    self._run(kernels.describe_block, static, theta, table, lanes),
+                    self._run(kernels.describe_block, criterion, theta, table, lanes),
                 )
             sound = (found.expectations.status == Status.CONVERGED) & np.isfinite(
                 found.expectations.bias[0]
@@ -151,11 +148,13 @@ class FastEngine:
         return found
 
     def _run(
-        self, kernel: Any, static: kernels.Static, points: Array, shared: Any, lanes: np.ndarray
+        self, kernel: Any, criterion: Criterion, points: Array, shared: Any, lanes: np.ndarray
     ) -> Any:
         observed = self.problem.observed
         elements = observed.parts[0].values[..., 0].size
-        return run_blocks(kernel, static, (observed, points), shared, lanes, elements, self.devices)
+        return run_blocks(
+            kernel, criterion, (observed, points), shared, lanes, elements, self.devices
+        )
 
     def _on_host(self, lanes: np.ndarray) -> Observed:
         def fetch(array: Array) -> Array:
@@ -177,47 +176,28 @@ class FastEngine:
         starts = self.problem.starts
         return careful.first_start(criterion, self._on_host(lanes), starts.at(lanes), starts.fixed)
 
-    def _force_table(self, criterion: Criterion, boxes: list[tuple[Array, Array]]) -> Table | None:
-        table = self._table(criterion, kernels.force_to_table, boxes) if criterion.forced else None
+    def _force_table(self, criterion: Criterion, points: Array, margin: float) -> Table | None:
+        if not criterion.forced:
+            return None
+        table = self._table(criterion, kernels.force_to_table, points, margin)
         return table and table.with_jacobian()
 
     def _table(
         self,
         criterion: Criterion,
         function: Callable[[Criterion, Plan, Array], tuple[Array, Array]],
-        boxes: list[tuple[Array, Array]],
+        points: Array,
+        margin: float,
     ) -> Table | None:
-        """A table on the widest box that allows one, if every lane has the same expectations."""
+        """A table around the points, if every lane has the same expectations."""
         plan = self.problem.observed.plan
         if plan is None or any(leaf.shape[-1] > 1 for leaf in jax.tree.leaves(plan)):
             return None
-        # A row's own predictors vary with every coefficient, so the degree would be high in all.
-        if criterion.density.layout.size > (2 if plan.design.count > 1 else _MAX_TABLE_DIMENSION):
+        # Each row's predictor varies with every coefficient, so the degree would be high in all.
+        if plan.design.distinct > 1 or criterion.density.layout.size > _MAX_TABLE_DIMENSION:
             return None
         budget = min(_MAX_TABLE_POINTS, len(self.problem.invalid))
-        for box in boxes:
-            if table := tabulate(functools.partial(function, criterion, plan), *box, budget):
-                return table
-        return None
-
-    def _effort(
-        self, criterion: Criterion, points: Array, lanes: np.ndarray, needed: bool
-    ) -> Effort | None:
-        """The least rule that passes at `points`, for a kernel that takes its own expectations."""
-        density = criterion.density
-        if not needed:
-            return QUICK
-        if density.vector:
-            return None
-        plan = self._on_host(lanes[:1]).plan_or_uncensored
-        for effort in single_rules(density):
-            expected = expect(density, criterion.domain.from_free(points), plan, 3, effort)
-            error = expected.worst(expected.moments.third_error)
-            if not density.source.normalize:
-                error = error + expected.worst(abs(expected.moments.log_mass))
-            if np.mean(error <= TOLERANCE / 10) > 0.9:
-                return effort
-        return None
+        return tabulate_around(functools.partial(function, criterion, plan), points, margin, budget)
 
 
 def _spaced(count: int, most: int) -> np.ndarray:
@@ -227,13 +207,3 @@ def _spaced(count: int, most: int) -> np.ndarray:
 def _index(lanes: np.ndarray) -> Any:
     """A slice where it will do, which NumPy writes through much faster."""
     return slice(0, len(lanes)) if lanes[-1] == len(lanes) - 1 else lanes
-
-
-def _widened(points: Array, margin: float = 1.4) -> list[tuple[Array, Array]]:
-    """Boxes around the points as (centre, radius), each narrower than the last."""
-    boxes = []
-    for tail, growth in ((0.0, margin), (0.005, margin / 2), (0.05, margin / 4)):
-        low, high = np.quantile(points, [tail, 1 - tail], axis=1, keepdims=True)
-        centre = (low + high) / 2
-        boxes.append((centre, (1 + growth) * (high - low) / 2 + 1e-9 * (abs(centre) + 1e-9)))
-    return boxes

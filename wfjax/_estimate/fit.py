@@ -19,7 +19,7 @@ from wfjax._estimate.problem import (
     used_covariates,
 )
 from wfjax._estimate.result import Fit, make_fit
-from wfjax._estimate.traced import TracedEngine
+from wfjax._estimate.traced import estimate_traced
 from wfjax._model.intake import read_sample
 from wfjax._model.model import as_model
 from wfjax._status import Status
@@ -103,11 +103,10 @@ def fit(
     )
     problem = pose(model, sample, init, prior, bounds, Options(tol, max_steps, None, solver), False)
     if _is_traced(problem):
-        return make_fit(
-            problem, method, estimate(problem, method, TracedEngine(problem)), False, True
-        )
-    found = estimate(problem, method, CarefulEngine(problem))
-    result, criterion = make_fit(problem, method, found, False, False), problem.criterion(method)
+        return make_fit(problem, method, estimate_traced(problem, method), False, True)
+    criterion = problem.criterion(method)
+    found = estimate(criterion, CarefulEngine(problem), problem.alike, problem.options.bounds)
+    result = make_fit(problem, method, found, False, False)
     if result.status in (Status.CONVERGED, Status.BOUNDARY):
         diagnose.check_short_cuts(problem, found.theta, 0)
         return result
@@ -175,16 +174,15 @@ def fit_batch(
     )
     problem = pose(model, sample, init, prior, bounds, Options(tol, max_steps, None, solver), True)
     if _is_traced(problem):
-        return make_fit(
-            problem, method, estimate(problem, method, TracedEngine(problem)), True, True
-        )
+        return make_fit(problem, method, estimate_traced(problem, method), True, True)
     found = estimate_batch(problem, method, engine_for(problem, devices))
     return make_fit(problem, method, found, True, False)
 
 
 def estimate_batch(problem: Problem, method: str, engine: Engine) -> Estimates:
     """The estimates, with faults in one replicate's data told from faults in the model."""
-    found, criterion = estimate(problem, method, engine), problem.criterion(method)
+    criterion = problem.criterion(method)
+    found = estimate(criterion, engine, problem.alike, problem.options.bounds)
     if (lanes := np.flatnonzero(found.status == Status.NONFINITE)).size:
         observed, given = take(problem.observed, lanes), problem.starts.at(lanes)
         impossible = diagnose.impossible_rows(criterion, observed, given).any(axis=0)

@@ -1,6 +1,5 @@
 """What runs on the device for one block of replicates, and the tables that it reads."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,23 +8,17 @@ import numpy as np
 from wfjax._arrays import Array, diagonal
 from wfjax._estimate.criterion import Criterion, Force, with_force
 from wfjax._estimate.describe import Description, Expectations, describe, expectations_at
-from wfjax._estimate.table import Table
 from wfjax._expect.information import Plan
-from wfjax._expect.integrate import TOLERANCE, Effort
+from wfjax._expect.integrate import QUICK, TOLERANCE
 from wfjax._graph.ops import OPS
 from wfjax._solve import newton
 from wfjax._status import Status
+from wfjax._table import Table
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import log_likelihood, prepared_likelihood
 
 _TABLE_TOLERANCE = 1e-8  # In standard errors.
 _MONTE_CARLO_TOLERANCE = 2e-3
-
-
-@dataclasses.dataclass(frozen=True)
-class Static:
-    criterion: Criterion
-    effort: Effort
 
 
 class Limits(NamedTuple):
@@ -36,10 +29,12 @@ class Limits(NamedTuple):
     table: Table | None
 
 
-def solve_block(static: Static, lanes: tuple[Observed, Array], limits: Limits) -> newton.Ending:
+def solve_block(
+    criterion: Criterion, lanes: tuple[Observed, Array], limits: Limits
+) -> newton.Ending:
     """Iterate from free coordinates until all but a few lanes have ended."""
-    (observed, start), criterion, table = lanes, static.criterion, limits.table
-    likelihood = prepared_likelihood(criterion.density, observed.parts, static.effort)
+    (observed, start), table = lanes, limits.table
+    likelihood = prepared_likelihood(criterion.density, observed.parts, QUICK)
     d, count = start.shape
 
     def evaluate(free: Array) -> newton.Local:
@@ -49,7 +44,7 @@ def solve_block(static: Static, lanes: tuple[Observed, Array], limits: Limits) -
             return with_force(local, Force(values[:d], None, values[d:].reshape(d, d, count)))
         if criterion.forced:
             assert observed.plan is not None
-            return with_force(local, criterion.force(free, observed.plan, static.effort, TOLERANCE))
+            return with_force(local, criterion.force(free, observed.plan, QUICK, TOLERANCE))
         return local
 
     exact = table is not None or not criterion.forced
@@ -84,18 +79,18 @@ def expectations_to_table(criterion: Criterion, plan: Plan, free: Array) -> tupl
 
 
 def describe_block(
-    static: Static, lanes: tuple[Observed, Array], table: Table | None
+    criterion: Criterion, lanes: tuple[Observed, Array], table: Table | None
 ) -> Description:
-    (observed, theta), criterion = lanes, static.criterion
+    observed, theta = lanes
     if table is None:
-        return describe(criterion, observed, theta, static.effort)
+        return describe(criterion, observed, theta, QUICK)
     d, free = len(theta), criterion.domain.to_free(theta)
     slope, values = criterion.domain.chart(free)[1], table(free)
     se = jnp.exp(values[:d]) * slope
     place = np.zeros((d, d), int)
     place[np.triu_indices(d, 1)] = np.arange(1, d * (d - 1) // 2 + 1)
     correlations = jnp.concatenate([jnp.ones_like(se[:1]), values[2 * d + 2 :]])[place + place.T]
-    (loglik,), error = log_likelihood(criterion.density, observed.parts, theta, 0, static.effort)
+    (loglik,), error = log_likelihood(criterion.density, observed.parts, theta, 0, QUICK)
     sound = table.holds(free) & (error <= TOLERANCE)
     found = Expectations(
         correlations * se * se[:, None],

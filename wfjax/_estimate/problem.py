@@ -58,7 +58,7 @@ class Problem:
 
     @property
     def traced(self) -> bool:
-        return self.density.traced or self.prior.traced or is_traced(self.observed)
+        return self.density.traced or bool(self.prior.traced) or is_traced(self.observed)
 
     @property
     def alike(self) -> Array:

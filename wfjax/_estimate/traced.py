@@ -12,23 +12,57 @@ from wfjax._arrays import Array, frozen
 from wfjax._estimate.careful import Outcome, conclude, first_start, free_start, settings_for
 from wfjax._estimate.criterion import Criterion
 from wfjax._estimate.describe import Description, describe
-from wfjax._estimate.problem import Problem
+from wfjax._estimate.estimate import Estimates, estimate
+from wfjax._estimate.problem import Options, Problem
 from wfjax._linear import scale_of
 from wfjax._model.density import lanes_first
 from wfjax._solve import newton
 from wfjax._status import Status
+from wfjax._theory.censoring import Observed
+
+
+def estimate_traced(problem: Problem, method: str) -> Estimates:
+    options, criterion = problem.options, problem.criterion(method)
+    if not isinstance(options.solver, str) or options.solver != "newton":
+        raise ValueError('Under a JAX transformation the solver must be "newton".')
+    prior = criterion.prior
+    criterion = dataclasses.replace(criterion, prior=dataclasses.replace(prior, traced={}))
+    given = jnp.asarray(problem.starts.at(np.arange(len(problem.invalid))))
+    # Compiled once for each model, so that a loop under a bare `grad` stays quick.
+    run = _estimate if problem.density.traced else _compiled
+    return run(
+        criterion,
+        tuple(problem.starts.fixed),
+        (problem.observed, given, problem.invalid, options._replace(solver=None)),
+        prior.traced,
+        problem.alike,
+    )
+
+
+def _estimate(
+    criterion: Criterion, fixed: tuple[bool, ...], task: Any, traced: dict[str, Array], alike: Array
+) -> Estimates:
+    engine = TracedEngine(np.array(fixed), *jax.tree.map(jnp.asarray, task))
+    prior = dataclasses.replace(criterion.prior, traced=traced)
+    return estimate(
+        dataclasses.replace(criterion, prior=prior), engine, alike, engine.options.bounds
+    )
+
+
+_compiled = jax.jit(_estimate, static_argnums=(0, 1))
 
 
 @dataclasses.dataclass
 class TracedEngine:
-    problem: Problem
+    fixed: np.ndarray
+    observed: Observed
+    given: Array
+    invalid: Array
+    options: Options
 
     def solve(self, criterion: Criterion) -> Outcome:
-        problem, observed = self.problem, self.problem.observed
-        if not isinstance(problem.options.solver, str) or problem.options.solver != "newton":
-            raise ValueError('Under a JAX transformation the solver must be "newton".')
-        settings = settings_for(criterion, problem.options)
-        given = jnp.asarray(problem.starts.at(np.arange(len(problem.invalid))))
+        observed, options = self.observed, self.options
+        settings = settings_for(criterion, options)
 
         def run(criterion: Criterion, theta: Array, settings: newton.Settings) -> Outcome:
             start = free_start(criterion, theta, settings)
@@ -36,13 +70,13 @@ class TracedEngine:
             state, _ = newton.iterate(
                 criterion.evaluator(observed), newton.begin(start), settings, rounds
             )
-            return conclude(criterion, newton.end(state, settings), start, problem.options)
+            return conclude(criterion, newton.end(state, settings), start, options)
 
         def find(_: Any, given: Array) -> tuple[Array, Any]:
-            start = first_start(criterion, observed, given, problem.starts.fixed)
+            start = first_start(criterion, observed, given, self.fixed)
             if criterion.forced:
                 plain = criterion.likelihood_only
-                rough = settings_for(plain, problem.options)._replace(rough=True, max_steps=30)
+                rough = settings_for(plain, options)._replace(rough=True, max_steps=30)
                 likeliest = run(plain, start, rough)
                 usable = likeliest.found & criterion.domain.holds(likeliest.theta).all(axis=0)
                 start = jnp.where(usable, likeliest.theta, start)
@@ -53,23 +87,25 @@ class TracedEngine:
         def equation(theta: Array) -> Array:
             free = criterion.domain.to_free(theta)
             gradient = criterion.evaluator(observed, exact=False)(free).gradient
-            if problem.options.bounds is None:
+            if options.bounds is None:
                 return gradient
-            held = (theta == problem.options.bounds[0]) | (theta == problem.options.bounds[1])
+            held = (theta == options.bounds[0]) | (theta == options.bounds[1])
             return jnp.where(held, theta - frozen(theta), gradient)
 
         theta, (status, steps, value, heading) = jax.lax.custom_root(
-            equation, frozen(given), find, _solve_linear, has_aux=True
+            equation, frozen(self.given), find, _solve_linear, has_aux=True
         )
-        status = jnp.where(self._outside(), int(Status.INVALID_DATA), status.astype(jnp.int32))
+        status = jnp.where(
+            self._outside(criterion), int(Status.INVALID_DATA), status.astype(jnp.int32)
+        )
         return Outcome(theta, status, steps.astype(jnp.int32), value, heading)
 
     def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description:
-        return describe(criterion, self.problem.observed, theta)
+        return describe(criterion, self.observed, theta)
 
-    def _outside(self) -> Array:
+    def _outside(self, criterion: Criterion) -> Array:
         """Traced values could not be checked on the way in."""
-        density, part = self.problem.density, self.problem.observed.parts[0]
+        density, part = criterion.density, self.observed.parts[0]
         values = frozen(jnp.asarray(part.values))
         bad = ~jnp.isfinite(values) | (density.support.discrete & (values != jnp.floor(values)))
         lower, upper = density.ends(
@@ -80,7 +116,7 @@ class TracedEngine:
                 bad = bad | beyond
         if part.weights is not None:
             bad = (bad & (part.weights != 0)) | ~(part.weights >= 0)
-        return self.problem.invalid | bad.reshape(-1, bad.shape[-1]).any(axis=0)
+        return self.invalid | bad.reshape(-1, bad.shape[-1]).any(axis=0)
 
 
 def _solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:

@@ -166,7 +166,7 @@ def check_closed_form(density: Density, theta: Array, covariates: Mapping[str, A
         return
     covariates = {name: value[:1, :32] for name, value in covariates.items()}
     design = density.design(covariates)
-    plan = Plan(design, np.ones((design.count, 1)))
+    plan = Plan(design, np.ones((design.distinct, 1)))
     expected = expect(density, theta, plan, 2)
     derived = design.gram(expected.moments.information)
     rows = {name: value.swapaxes(0, 1) for name, value in covariates.items()}

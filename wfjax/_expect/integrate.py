@@ -1,7 +1,7 @@
 """Moments over part of the support, refined on each lane until they pass their check."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 
 from wfjax._arrays import Array, frozen, in_parts, namespace, put, take
 from wfjax._expect.coordinates import Points
+from wfjax._expect.interpolate import MIN_LANES, interpolated
 from wfjax._expect.moments import Moments, from_nodes
 from wfjax._expect.nodes import Nodes, Region, Rule, evaluate, longest_range, place_nodes
 from wfjax._model.density import Density, lanes_first
@@ -30,16 +31,15 @@ class Effort(NamedTuple):
 _RULES = Rule(129, 48), Rule(257, 120), Rule(513, 300), Rule(2049, 700)
 _FIRST_SUMS = Rule(48, None), Rule(192, None)
 FULL = Effort((*_RULES, Rule(8193, 700), Rule(32769, 700)), Rule(513, 100))
-QUICK = Effort(_RULES[:3], _RULES[0])
+QUICK = Effort(_RULES[:3], _RULES[1])
 
 
-def single_rules(density: Density) -> list[Effort]:
-    """Efforts of one rule each, the cheapest first."""
-    return [Effort((rule,), rule) for rule in _rules_for(density, QUICK.rules)]
-
-
-def _rules_for(density: Density, rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
-    return _FIRST_SUMS + rules if density.support.discrete and len(rules) > 1 else rules
+def few_values(density: Density) -> bool:
+    """Whether an expectation is a sum of a few terms, whatever the parameters."""
+    lower, upper = density.support.lower.number, density.support.upper.number
+    if not density.support.discrete or lower is None or upper is None:
+        return False
+    return upper - lower < _FIRST_SUMS[0].nodes
 
 
 def integrate(
@@ -56,27 +56,54 @@ def integrate(
 
     They are over the values `within` (a, b], or of an observation censored at `censor_at`.
     """
+    arrays = eta, features, within, censor_at
+    if density.traced:
+        return _integrate(density, order, effort, jnp, *arrays)
+    if namespace(*jax.tree.leaves(arrays)) is jnp:
+        return _compiled(density, order, effort, jnp, *arrays)
+    return _integrate(density, order, effort, np, *arrays)
+
+
+def _integrate(
+    density: Density,
+    order: int,
+    effort: Effort,
+    xp: Any,
+    eta: Array,
+    features: dict[str, Array],
+    within: tuple[Array, Array] | None,
+    censor_at: Array | None,
+) -> Moments:
     limits = [*(within or ()), *([] if censor_at is None else [censor_at])]
     shape = np.broadcast_shapes(*(a.shape[-2:] for a in (eta, *features.values(), *limits)))
-    xp = jnp if density.traced else namespace(eta, *features.values(), *limits)
 
     def flat(array: Array) -> Array:
         if array.shape[-2:] != shape:
             array = namespace(array).broadcast_to(array, array.shape[:-2] + shape)
         return array.reshape(*array.shape[:-2], -1)
 
-    region = whole_support(
-        density, xp.asarray(flat(eta)), {n: flat(a) for n, a in features.items()}
-    )
-    if within is not None:
-        region = _narrow(density, region, *map(flat, within))
-    task = region, None if censor_at is None else flat(censor_at)
-    if xp is np:
+    def direct(eta: Array, features: dict[str, Array]) -> Moments:
+        region = whole_support(density, eta, features)
+        if within is not None:
+            region = _narrow(density, region, *map(flat, within))
+        limit = (
+            None if censor_at is None else censor_at[0] if censor_at.size == 1 else flat(censor_at)
+        )
+        if xp is jnp:
+            return _apply(density, region, limit, order, effort.traced)
         unit_mass = within is None and not density.source.normalize
-        moments = _refine(density, task, order, effort.rules, unit_mass)
+        return _refine(density, (region, limit), order, effort.rules, unit_mass)
+
+    eta, features = xp.asarray(flat(eta)), {name: flat(a) for name, a in features.items()}
+    alike = within is None and (censor_at is None or censor_at.size == 1)
+    if xp is np and order == 3 and alike and eta.shape[1] >= MIN_LANES and not few_values(density):
+        moments = interpolated(density, eta, features, direct, TOLERANCE)
     else:
-        moments = _apply(density, *task, order, effort.traced)
+        moments = direct(eta, features)
     return Moments(*(a if a is None else a.reshape(a.shape[:-1] + shape) for a in moments))
+
+
+_compiled = jax.jit(_integrate, static_argnums=(0, 1, 2, 3))
 
 
 def whole_support(density: Density, eta: Array, features: dict[str, Array]) -> Region:
@@ -105,8 +132,9 @@ def _refine(
     unit_mass: bool,
 ) -> Moments:
     m, count = task[0].eta.shape
-    rules = _rules_for(density, rules)
-    longest = longest_range(task[0]) if density.support.discrete else math.inf
+    longest = math.inf
+    if density.support.discrete:
+        rules, longest = _FIRST_SUMS + rules, longest_range(task[0])
 
     def attempt(task: tuple[Region, Array | None], count: int, rule: Rule) -> Moments:
         size = int(_ELEMENTS / max(min(rule.nodes, longest), 1) / (m * m if order else 1))
@@ -115,28 +143,29 @@ def _refine(
         return in_parts(lambda part: _apply(density, *take(task, part), order, rule), count, size)
 
     def shortfall(moments: Moments) -> np.ndarray:
-        error = moments.third_error if order == 3 else moments.error
+        """The errors (2, lanes) up to the second moments, and up to the highest."""
+        errors = np.stack([moments.error, moments.third_error if order == 3 else moments.error])
         if unit_mass:
-            error = np.maximum(error, abs(moments.log_mass) * TOLERANCE / _MASS_TOLERANCE)
-        return np.where(error >= 0, error, np.inf)
+            errors = np.maximum(errors, abs(moments.log_mass) * TOLERANCE / _MASS_TOLERANCE)
+        return np.where(errors >= 0, np.maximum(errors, TOLERANCE), np.inf)
 
     best = attempt(task, count, rules[0])
     if longest <= rules[0].nodes:
         return best
-    error = shortfall(best)
-    lanes = np.flatnonzero(error > TOLERANCE)
+    errors = shortfall(best)
+    lanes = np.flatnonzero(errors[1] > TOLERANCE)
     for rule in rules[1:]:
         if not lanes.size or lanes.size * rule.nodes > max(_BUDGET, 600 * count):
             break
         finer = attempt(take(task, lanes), lanes.size, rule)
-        new, old = shortfall(finer), error[lanes]
-        better = np.flatnonzero((new < old) | (old == np.inf))
-        put(best, lanes[better], take(finer, better) if lanes.size > 1 else finer)
-        error[lanes[better]] = new[better]
+        new, old = shortfall(finer), errors[:, lanes]
+        better = np.flatnonzero((new[0] < old[0]) | ((new[0] == old[0]) & (new[1] <= old[1])))
+        put(best, lanes[better], take(finer, better))
+        errors[:, lanes[better]] = new[:, better]
         # More nodes cannot mend rounding error or an infinite moment, but may find a lost hump.
         lost_mass = unit_mass & (finer.log_mass < -1e-4) & (finer.log_mass > -np.inf)
-        hopeful = (rule.nodes < 513) | (new < old / 2) | lost_mass | (longest < 1e5)
-        lanes = lanes[(error[lanes] > TOLERANCE) & hopeful]
+        hopeful = (rule.nodes < 513) | (new < old / 2).any(axis=0) | lost_mass | (longest < 1e5)
+        lanes = lanes[(errors[1, lanes] > TOLERANCE) & hopeful]
     return best
 
 

@@ -52,7 +52,11 @@ def locate(height: Height, hints: Array, whole_line: Array, rungs: int, drop: fl
         kept = [xp.where(settled, old, each) for old, each in zip(state, new, strict=False)]
         return (*kept, settled | ~(4 * (new[2] - new[1]) < right - left), count + 1)
 
-    state = (*_bracket(height, xp.concatenate([hints, survey])), xp.zeros(lanes, bool), 0)
+    state: tuple[Array, ...] = (
+        *_bracket(height, xp.concatenate([hints, survey])),
+        xp.zeros(lanes, bool),
+        0,
+    )
     centre, left, right, top, *_ = loop(
         lambda state: ~state[4].all() & (state[5] < _MAX_ZOOMS), zoom, state, xp
     )

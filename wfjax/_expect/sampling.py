@@ -34,7 +34,7 @@ class Inverse(NamedTuple):
 
 
 def invert_density(density: Density, theta: Array, design: Design) -> Inverse:
-    rows = design.count
+    rows = design.distinct
     cells = int(np.clip(_MAX_ENTRIES >> (rows - 1).bit_length(), _FEWEST_CELLS, _CELLS))
     eta = np.broadcast_to(design.local(theta)[..., 0], (density.plain.size, rows))
     features = {name: value[..., 0] for name, value in design.features.items()}

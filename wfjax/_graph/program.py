@@ -137,7 +137,7 @@ class Differentiable:
         tensors = []
         for depth, place in enumerate(places):
             if xp is np:
-                tensor = np.empty((len(place), *lanes))
+                tensor: Array = np.empty((len(place), *lanes))
                 for index, source in enumerate(place):
                     tensor[index] = parts[source]
             else:

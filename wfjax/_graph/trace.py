@@ -76,6 +76,10 @@ def _is_variable(v: Any) -> bool:
     return not isinstance(v, core.Literal)
 
 
+def _shape(v: Any) -> tuple[int, ...]:
+    return v.aval.shape
+
+
 def _raw(op: str, *args: Node | float) -> Node:
     return make(op, tuple(arg if isinstance(arg, Node) else constant(arg) for arg in args))
 
@@ -155,7 +159,7 @@ def _key(value: Any) -> Hashable:
     """What identifies an equation's parameter from one trace to the next."""
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         inner = getattr(value, "jaxpr", value)
-        inputs = [variable(f"#{i}", v.aval.shape) for i, v in enumerate(inner.invars)]
+        inputs = [variable(f"#{i}", _shape(v)) for i, v in enumerate(inner.invars)]
         return tuple(import_jaxpr(inner, getattr(value, "consts", ()), inputs))
     if isinstance(value, dict):
         return tuple((name, _key(item)) for name, item in sorted(value.items()))

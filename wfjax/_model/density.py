@@ -16,7 +16,7 @@ from wfjax._graph.node import Node, Sign, dependents, holds_tracers, ordered, va
 from wfjax._graph.program import Differentiable, Inputs, LaneMap, Program, name_variables
 from wfjax._graph.repair import repair
 from wfjax._model.design import Design
-from wfjax._model.domain import Domain, Interval
+from wfjax._model.domain import REAL, Domain, Interval
 from wfjax._model.predictors import find_features, find_predictors
 from wfjax._model.source import Ends, Source
 
@@ -82,6 +82,13 @@ class Density:
                 f"{MAX_LOCAL_PARAMETERS}. A longer vector must enter through linear predictors, "
                 "such as `X @ beta` or `beta[group.astype(int)]`."
             )
+
+    @functools.cached_property
+    def local_domain(self) -> Domain:
+        each = [self.constraints.get(node.data, REAL) for node in self.variables]
+        return Domain(
+            tuple(i for i, n in zip(each, self.variables, strict=True) for _ in range(n.size))
+        )
 
     @functools.cached_property
     def at_data(self) -> Differentiable:

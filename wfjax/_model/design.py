@@ -16,7 +16,7 @@ class Design(NamedTuple):
     features: dict[str, Array]  # What the density needs of the covariates, each (..., n, R).
 
     @property
-    def count(self) -> int:
+    def distinct(self) -> int:
         """How many different rows there are."""
         counts = [value.shape[-2] for value in self.features.values()]
         return max([1 if self.matrix is None else self.matrix.shape[1], *counts])

@@ -11,7 +11,7 @@ import numpy as np
 from wfjax._arrays import Array, is_traced
 from wfjax._errors import ModelError
 from wfjax._graph.algebra import ZERO, add, simplify
-from wfjax._graph.node import Node, holds_tracers, variable
+from wfjax._graph.node import Node, ordered, variable
 from wfjax._graph.program import Differentiable
 from wfjax._graph.repair import repair
 from wfjax._model.density import Density, signed
@@ -20,29 +20,42 @@ from wfjax._model.prior_types import FisherPower, Prior
 from wfjax._model.signature import Signature, check_names, listed
 from wfjax._model.source import trace_named
 
+_POWER = "#power"
+
 
 @dataclasses.dataclass(frozen=True)
 class JointPrior:
-    log_density: Differentiable
-    power: Array  # Of the determinant of the information.
+    """Equal priors compare equal, whatever traced values they are given, and so compile once."""
+
+    graph: Differentiable
+    fixed_power: float | None
     domain: Domain  # Where both the model and the prior are valid.
     proper: bool | None  # None for a user's function, which must be integrated to tell.
     label: str = dataclasses.field(compare=False)
+    traced: dict[str, Array] = dataclasses.field(compare=False)
+
+    def log_density(self, theta: Array, order: int) -> list[Array]:
+        """The log-density and its derivatives, without the power of |I|."""
+        return self.graph(theta, self.traced, order)
+
+    @property
+    def power(self) -> Array:
+        """The power of the determinant of the information."""
+        return self.traced.get(_POWER, self.fixed_power)
 
     @property
     def is_jeffreys(self) -> bool:
-        return not is_traced(self.power) and self.power == 0.5
+        return self.fixed_power == 0.5
 
-    @property
-    def traced(self) -> bool:
-        return is_traced(self.power) or holds_tracers([self.log_density.root])
+
+NO_PRIOR = JointPrior(Differentiable(ZERO, []), 0.5, Domain(()), False, "", {})
 
 
 def read_prior(prior: Any, density: Density) -> JointPrior:
     layout, nodes = density.layout, density.source.parameters
     if prior is None or isinstance(prior, FisherPower):
         prior = FisherPower(0.5) if prior is None else prior
-        return JointPrior(_graph(ZERO, density), prior.power, density.domain, False, repr(prior))
+        return _joint(ZERO, density, prior.power, density.domain, False, repr(prior))
     if isinstance(prior, Mapping):
         check_names(prior, layout.names, "`prior`", "the parameters are")
         if missing := [name for name in layout.names if name not in prior]:
@@ -56,7 +69,7 @@ def read_prior(prior: Any, density: Density) -> JointPrior:
     elif callable(prior):
         joint = _joint_function(prior, layout.names)
         (root,) = trace_named(joint, "`prior`", [], nodes, ())
-        return JointPrior(_graph(root, density), 0.0, density.domain, None, _name(prior))
+        return _joint(root, density, 0.0, density.domain, None, _name(prior))
     else:
         raise ModelError(
             f"Cannot read the prior {prior!r}. Give one of wf.priors, such as half_cauchy(), a "
@@ -69,7 +82,7 @@ def read_prior(prior: Any, density: Density) -> JointPrior:
         root = add(root, _marginal(parts[node.data], node, inside))
     kinds = [getattr(part, "proper", None) for part in parts.values()]
     proper = False if False in kinds else None if None in kinds else True
-    return JointPrior(_graph(root, density), 0.0, Domain(layout.repeat(intervals)), proper, label)
+    return _joint(root, density, 0.0, Domain(layout.repeat(intervals)), proper, label)
 
 
 def _name(prior: Any) -> str:
@@ -138,9 +151,18 @@ def _summed(function: Callable[[Array], Array], node: Node) -> Node:
     return trace_named(total, role, [node], [], ())[0]
 
 
-def _graph(root: Node, density: Density) -> Differentiable:
-    build = _simplified.__wrapped__ if holds_tracers([root]) else _simplified
-    return build(root, density.source.parameters, tuple(density.constraints.values()))
+def _joint(
+    root: Node, density: Density, power: Array, domain: Domain, proper: bool | None, label: str
+) -> JointPrior:
+    found = [node for node in ordered([root]) if node.op == "constant" and is_traced(node.data)]
+    inputs = {node: variable(f"#traced {index}", node.shape) for index, node in enumerate(found)}
+    traced = {inputs[node].data: node.data for node in found}
+    if found:
+        (root,) = simplify(repair([root]), inputs)
+    if is_traced(power):
+        traced[_POWER], power = power, None
+    graph = _simplified(root, density.source.parameters, tuple(density.constraints.values()))
+    return JointPrior(graph, power, domain, proper, label, traced)
 
 
 @functools.lru_cache(maxsize=256)

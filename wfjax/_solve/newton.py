@@ -75,10 +75,22 @@ def begin(point: Array) -> State:
     def vector() -> Array:
         return xp.zeros(point.shape)
 
-    scalars = (filled(value) for value in (np.inf, 0.0, 0.0, 1.0))
-    counts = (filled(value) for value in (-1, 0, 0, 0, RUNNING))
     return State(
-        xp.array(point), filled(np.inf), vector(), vector(), vector(), *scalars, vector(), *counts
+        point=xp.array(point),
+        value=filled(np.inf),
+        gradient=vector(),
+        force=vector(),
+        step=vector(),
+        decrement=filled(np.inf),
+        logdet=filled(0.0),
+        first_logdet=filled(0.0),
+        length=filled(1.0),
+        heading=vector(),
+        steps=filled(-1),
+        rejections=filled(0),
+        fades=filled(0),
+        idles=filled(0),
+        status=filled(RUNNING),
     )
 
 
@@ -182,7 +194,8 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
         idles,
         status,
     )
-    return State(*(xp.where(accepted, a, b) for a, b in zip(new[:-1], kept, strict=False)), status)
+    merged = (xp.where(accepted, a, b) for a, b in zip(new, kept, strict=True))
+    return State(*merged)._replace(status=status)
 
 
 def _within_box(local: Local, point: Array, settings: Settings) -> tuple[Array, Array, Array]:

@@ -75,7 +75,7 @@ class Scenario:
         density, rows = self._member.density, self._member.rows
         graphs = digest([*density.source.roots, *density.support[:2]])
         model = graphs, density.support.discrete, density.source.normalize, density.constraints
-        prior = digest([self._prior.log_density.root]), float(self._prior.power), self._prior.domain
+        prior = digest([self._prior.graph.root]), float(self._prior.power), self._prior.domain
         design = [(n, v.shape, v.tobytes()) for n, v in sorted(rows.covariates.items())]
         limit = None if rows.censor_at is None else rows.censor_at.tobytes()
         parts = {"model": model, "prior": prior, "design": (design, limit)}
@@ -98,7 +98,7 @@ class Scenario:
         )
         engine, domain, results = engine_for(problem, self._devices), problem.density.domain, {}
         for method in self._methods:
-            found = estimate(problem, method, engine)
+            found = estimate(problem.criterion(method), engine, problem.alike, None)
             theta = np.where(found.status == Status.CONVERGED, found.theta, np.nan)
             lower, upper = wald(domain, theta, found.covariance, ndtri(0.975))
             covered = (lower <= self.truth[:, None]) & (self.truth[:, None] <= upper)

@@ -27,7 +27,7 @@ class Observed(NamedTuple):
     @property
     def plan_or_uncensored(self) -> Plan:
         design = self.parts[0].design
-        return self.plan or Plan(design, np.ones((design.count, 1)))
+        return self.plan or Plan(design, np.ones((design.distinct, 1)))
 
 
 def observe(density: Density, sample: Sample) -> tuple[Observed, str]:
@@ -60,10 +60,10 @@ def observe(density: Density, sample: Sample) -> tuple[Observed, str]:
     words = "by the Kaplan-Meier estimate of the censoring times"
     if len(times) == 1:
         words = "type I" + (f", at {times[0, 0]:g}" if times.size == 1 else "")
-    elif design.count > 1 and len(times) > (most := max(_MAX_PLAN_ROWS // n, _LEAST_TIMES)):
+    elif design.distinct > 1 and len(times) > (most := max(_MAX_PLAN_ROWS // n, _LEAST_TIMES)):
         times, shares = _pooled(times, shares, most)
         words += f", pooled to {most} times"
-    weights = weights if design.count > 1 else size[None]
+    weights = weights if design.distinct > 1 else size[None]
     rows, columns = np.divmod(np.arange(len(weights) * len(times)), len(times))
     plan = Plan(design.rows(rows), weights[rows] * shares[columns], times[columns])
     return Observed(parts, plan, size), words
@@ -73,7 +73,7 @@ def plan_of(design: Design, weights: Array, censor_at: Array | None) -> Plan:
     """Rows that are alike need their expectations taken only once."""
     if censor_at is not None and not is_traced(censor_at) and (censor_at == censor_at[0]).all():
         censor_at = None if censor_at[0, 0] == np.inf else censor_at[:1]
-    if design.count == 1 and (censor_at is None or len(censor_at) == 1):
+    if design.distinct == 1 and (censor_at is None or len(censor_at) == 1):
         weights = weights.sum(axis=0, keepdims=True)
     return Plan(design, weights, censor_at)
 
@@ -92,7 +92,7 @@ def _censored_part(design: Design, weights: Array, lower: Array, upper: Array) -
     if is_traced((lower, upper)):  # Only a mask can be traced, and it marks the right-censored.
         return Part(design, weights, above=lower)
     censored = lower != upper
-    if design.count == 1 and not is_traced(weights):
+    if design.distinct == 1 and not is_traced(weights):
         pairs, which = np.unique(
             np.stack([lower[censored], upper[censored]]), axis=1, return_inverse=True
         )

@@ -5,11 +5,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from wfjax._arrays import Array
+from wfjax._arrays import Array, namespace
 
 # At points (d, K): the values (k, K), and for each the error that can be tolerated.
 Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -26,14 +25,15 @@ class Table(NamedTuple):
         return (abs(points - self.centre) <= self.radius).all(axis=0)
 
     def __call__(self, points: Array) -> Array:
-        """The values (k, lanes), in JAX. Outside the box they are those at its edge."""
-        x = jnp.clip((points - self.centre) / self.radius, -1.0, 1.0)
+        """The values (k, lanes). Outside the box they are those at its edge."""
+        xp = namespace(points, self.coefficients)
+        x = xp.clip((points - self.centre) / self.radius, -1.0, 1.0)
         # The longest axis is contracted first, by a matrix product.
         order = sorted(range(len(x)), key=lambda axis: self.coefficients.shape[1 + axis])
         total = self.coefficients.transpose(0, *(1 + axis for axis in order))
         for count, axis in enumerate(reversed(order)):
             if count == 0 and total.shape[-1] > _FEWEST:
-                total = total @ jnp.stack(_basis(x[axis], total.shape[-1]))
+                total = total @ xp.stack(_basis(x[axis], total.shape[-1]))
                 continue
             total = total if count else total[..., None]
             terms = _basis(x[axis], total.shape[-2])
@@ -52,14 +52,32 @@ class Table(NamedTuple):
 
 def _basis(x: Array, count: int) -> list[Array]:
     """Chebyshev polynomials by doubling: XLA recomputes each one's ancestors, so keep them few."""
-    terms = [jnp.ones_like(x), x]
+    terms = [namespace(x).ones_like(x), x]
     for degree in range(2, count):
         half = degree // 2
         terms.append(2 * terms[half] * terms[degree - half] - terms[degree % 2])
     return terms
 
 
-def tabulate(
+def tabulate_around(function: Function, points: Array, margin: float, budget: int) -> Table | None:
+    """A table on a box `margin` wider than the points, or failing that around most of them."""
+    points = points[:, np.isfinite(points).all(axis=0)]
+    if not points.size:
+        return None
+    for tail, growth in ((0.0, margin), (0.005, margin / 2), (0.05, margin / 4)):
+        if tail:
+            some = points[:, :: max(points.shape[1] // 4096, 1)]
+            low, high = np.quantile(some, [tail, 1 - tail], axis=1, keepdims=True)
+        else:
+            low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+        centre = (low + high) / 2
+        radius = (1 + growth) * (high - low) / 2 + 1e-9 * (abs(centre) + 1e-9)
+        if table := _tabulate(function, centre, radius, budget):
+            return table
+    return None
+
+
+def _tabulate(
     function: Function, centre: np.ndarray, radius: np.ndarray, budget: int
 ) -> Table | None:
     """The table, or None if `budget` points cannot bring it within the function's tolerance."""
@@ -82,10 +100,9 @@ def tabulate(
         if tails.max() <= 1:
             needed = [np.flatnonzero(each > 0.1).max(initial=1) + 1 for each in by_axis]
             series = series[(slice(None), *(slice(1 << int(n - 1).bit_length()) for n in needed))]
-            error = abs(_on_host(series, checks) - values[:, size:])
-            return (
-                Table(series, centre, radius) if (error <= 5 * tolerance[:, size:]).all() else None
-            )
+            table = Table(series, centre, radius)
+            error = abs(table(centre + radius * checks) - values[:, size:])
+            return table if (error <= 5 * tolerance[:, size:]).all() else None
         # A tail that is far off needs more than twice the points.
         counts = counts * np.where(
             tails > 1, np.where((tails > 1e4) & (counts == _FEWEST), 4, 2), 1
@@ -99,10 +116,3 @@ def _analysis(count: int) -> np.ndarray:
     matrix = chebyshev.chebvander(chebyshev.chebpts1(count), count - 1).T * 2 / count
     matrix[0] /= 2
     return matrix
-
-
-def _on_host(series: np.ndarray, points: np.ndarray) -> np.ndarray:
-    total = series[..., None]
-    for x in points[::-1]:
-        total = (total * chebyshev.chebvander(x, total.shape[-2] - 1).T).sum(axis=-2)
-    return total
