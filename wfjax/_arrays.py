@@ -16,6 +16,7 @@ import numpy as np
 Array: TypeAlias = Any
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_SHORT = 8
 _PLAIN = (np.ndarray, np.generic, float, int, type(None))
 
 
@@ -34,6 +35,27 @@ def is_traced(tree: Any) -> bool:
 def frozen(array: Array) -> Array:
     """The array, as a constant for JAX's differentiation."""
     return array if namespace(array) is np else jax.lax.stop_gradient(array)
+
+
+def computed_once(tree: _T) -> _T:
+    """Keep XLA from computing these arrays again inside each of their uses."""
+    if namespace(*jax.tree.leaves(tree)) is np:
+        return tree
+    return jax.lax.optimization_barrier(tree)
+
+
+def total(array: Array) -> Array:
+    """The sum over the first axis. If that is short, XLA fuses plain additions much better."""
+    if namespace(array) is np or len(array) > _SHORT:
+        return array.sum(axis=0)
+    return functools.reduce(jnp.add, array)
+
+
+def largest(array: Array) -> Array:
+    """The greatest magnitude over the first axis."""
+    if namespace(array) is np or len(array) > _SHORT:
+        return abs(array).max(axis=0)
+    return functools.reduce(jnp.maximum, abs(array))
 
 
 def loop(proceed: Callable[[_T], Array], step: Callable[[_T], _T], state: _T, xp: Any) -> _T:

@@ -16,6 +16,8 @@ from wfjax._arrays import Array
 
 # kernel(static, per-lane tree, shared tree) gives a tree of arrays, all with their lanes last.
 Kernel = Callable[[Any, Any, Any], Any]
+# Older versions of XLA remove the barriers of `computed_once` before they fuse.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
 _CPU_ELEMENTS, _CPU_LANES, _CPU_BLOCKS = 1 << 14, 256, 8
 _ACCELERATOR_ELEMENTS, _ACCELERATOR_LANES = 1 << 24, 1 << 15
 
@@ -74,7 +76,7 @@ def _compiled(kernel: Kernel, static: Hashable, block: int, devices: tuple[Any, 
             run, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
         )
     shardings = tuple(NamedSharding(mesh, spec) for spec in (split, whole, whole))
-    options = {"xla_cpu_prefer_vector_width": 512} if devices[0].platform == "cpu" else None
+    options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
     return jax.jit(run, in_shardings=shardings, compiler_options=options)
 
 

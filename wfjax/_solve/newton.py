@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, along_first, loop, namespace
+from wfjax._arrays import Array, along_first, computed_once, largest, loop, namespace, total
 from wfjax._linear import SINGULAR, can_eliminate, eliminate, spectrum
 from wfjax._status import Status
 
@@ -127,25 +127,25 @@ def _clip(point: Array, settings: Settings) -> Array:
 def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings) -> State:
     xp = namespace(old.point)
     trial = _clip(old.point + old.length * old.step, settings)
-    move, local = trial - old.point, evaluate(trial)
+    move, local = trial - old.point, computed_once(evaluate(trial))
     gradient, hessian, held = _within_box(local, trial, settings)
-    step, logdet, margin = _direction(hessian, gradient)
-    decrement = -(gradient * step).sum(axis=0)
-    finite = xp.isfinite(local.value + decrement + logdet + hessian.sum(axis=(0, 1)))
+    step, logdet, margin = computed_once(_direction(hessian, gradient))
+    decrement = -total(gradient * step)
+    finite = xp.isfinite(local.value + decrement + logdet + total(total(hessian)))
 
     first, running = old.steps < 0, old.status == RUNNING
-    slope, change = (old.gradient * move).sum(axis=0), local.value - old.value
+    slope, change = total(old.gradient * move), local.value - old.value
     if local.force is not None:
-        change = change + ((local.force + old.force) * move).sum(axis=0) / 2
+        change = change + total((local.force + old.force) * move) / 2
     steady = ~first & (abs(logdet - old.logdet) < _STEADY)
     # Near the end the values are too close to compare, but the slopes are not.
-    flatter = abs((gradient * move).sum(axis=0)) < 0.9 * abs(slope)
+    flatter = abs(total(gradient * move)) < 0.9 * abs(slope)
     close = (old.decrement < 1e-3) & (abs(change) < 1e-3) & (old.rejections == 0)
     better = (change < 1e-4 * slope) | (close & (flatter | (steady & (old.decrement < _NOISE))))
-    accepted = running & finite & (first | better)
+    accepted = computed_once(running & finite & (first | better))
     rejected = running & ~accepted
 
-    longest = abs(step * along_first(settings.logarithmic, 1)).max(axis=0)
+    longest = largest(step * along_first(settings.logarithmic, 1))
     fading = ~first & (logdet < old.logdet - _FADE)
     fades = xp.where(fading, old.fades + 1, 0)
     idles = old.idles + (steady & (decrement < _NOISE) & (decrement > 0.8 * old.decrement))
@@ -157,7 +157,7 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     if settings.rough:
         converged = definite & (decrement < 0.01) & (longest < 0.5)
     sliding = (old.fades >= _FADES) & (old.decrement < 1e-4)
-    wall = abs(trial * along_first(settings.logarithmic, 1)).max(axis=0) > _WALL
+    wall = largest(trial * along_first(settings.logarithmic, 1)) > _WALL
     diverged = wall | ((fades >= _FADES) & (decrement < 1e-12)) | (sliding & ~definite)
     verdicts = [
         (accepted & ((old.steps + 1 >= settings.max_steps) | (idles >= 3)), Status.MAX_STEPS),
