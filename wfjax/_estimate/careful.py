@@ -8,12 +8,14 @@ import numpy as np
 from wfjax._arrays import Array, in_parts, namespace, put, take
 from wfjax._estimate.criterion import Criterion
 from wfjax._estimate.describe import Description, describe
+from wfjax._estimate.handover import judge, lead
 from wfjax._estimate.problem import Options, Starts
 from wfjax._estimate.starts import ranked_starts
 from wfjax._expect.information import Fault, expect, find_fault
 from wfjax._expect.integrate import QUICK
 from wfjax._linear import SINGULAR, invert
 from wfjax._solve import newton
+from wfjax._solve.external import is_newton
 from wfjax._status import Status
 from wfjax._theory.censoring import Observed
 
@@ -73,6 +75,7 @@ def _solve(
     plain = start = first_start(criterion, observed, given, fixed)
     if criterion.forced:
         rough = Options(max_steps=_CHEAP_ROUNDS, bounds=options.bounds)
+        rough = rough if is_newton(options.solver) else options
         likeliest = descend(criterion.likelihood_only, observed, plain, rough, rough=True)
         usable = likeliest.found & criterion.domain.holds(likeliest.theta).all(axis=0)
         start = np.where(usable, likeliest.theta, plain)
@@ -148,7 +151,8 @@ def descend(
     """One run of the solver from `theta`."""
     settings = settings_for(criterion, options)._replace(rough=rough)
     start = free_start(criterion, theta, settings)
-    state, rounds = newton.begin(start), 3 * options.max_steps + 30
+    led = lead(criterion, observed, start, settings, options.solver)
+    state, rounds = newton.begin(led.point), 3 * options.max_steps + 30
     rows = 0 if observed.plan is None else len(observed.plan.weights)
     if criterion.forced and start.size * rows > _FEW_INTEGRALS:
         cheap = settings._replace(exact=False, max_steps=min(_CHEAP_ROUNDS, options.max_steps))
@@ -161,7 +165,7 @@ def descend(
     else:
         _iterate(criterion, observed, state, settings, rounds)
     state.status[state.status == newton.RUNNING] = Status.MAX_STEPS
-    return conclude(criterion, newton.end(state, settings), start, options)
+    return judge(criterion, led, conclude(criterion, newton.end(state, settings), start, options))
 
 
 def _iterate(

@@ -21,6 +21,7 @@ from wfjax._model.predictors import match_columns
 from wfjax._model.prior import JointPrior, read_prior
 from wfjax._model.signature import Signature, check_names, find_layout, listed, name_init
 from wfjax._model.source import trace_model
+from wfjax._solve.external import check_solver
 from wfjax._theory.censoring import NO_DESIGN, Observed, observe
 
 TOLERANCE, MAX_STEPS = 1e-8, 200
@@ -234,6 +235,7 @@ def impossible_row(density: Density, sample: Sample, row: int) -> str:
 
 
 def _checked_options(options: Options, bounds: Any, density: Density) -> Options:
+    check_solver(options.solver)
     tolerance, max_steps = options.tolerance, options.max_steps
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < 1:
         raise ValueError(f"`tol` is in standard errors, between 0 and 1, not {tolerance!r}.")
