@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from wfjax._arrays import Array, namespace
+from wfjax._arrays import Array, largest, namespace
 
 # At points (d, K): the values (k, K), and for each the error that can be tolerated.
 Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -21,8 +21,12 @@ class Table(NamedTuple):
     centre: Array  # (d, 1)
     radius: Array
 
-    def holds(self, points: Array) -> Array:
-        return (abs(points - self.centre) <= self.radius).all(axis=0)
+    def holds(self, points: Array, share: float = 1.0) -> Array:
+        return largest((points - self.centre) / self.radius) <= share
+
+    def nearest(self, points: Array) -> Array:
+        """The points, brought well inside the box."""
+        return np.clip(points, self.centre - 0.95 * self.radius, self.centre + 0.95 * self.radius)
 
     def __call__(self, points: Array) -> Array:
         """The values (k, lanes). Outside the box they are those at its edge."""

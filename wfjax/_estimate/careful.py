@@ -1,19 +1,17 @@
 """Solve in NumPy: nothing compiles, every integral adapts, and a failure is tried again."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from wfjax._arrays import Array, in_parts, namespace, put, take
+from wfjax._estimate.causes import revised_status
 from wfjax._estimate.criterion import Criterion
 from wfjax._estimate.describe import Description, describe
 from wfjax._estimate.handover import judge, lead
 from wfjax._estimate.problem import Options, Starts
 from wfjax._estimate.starts import ranked_starts
-from wfjax._expect.information import Fault, expect, find_fault
-from wfjax._expect.integrate import QUICK
-from wfjax._linear import SINGULAR, invert
 from wfjax._solve import newton
 from wfjax._solve.external import is_newton
 from wfjax._status import Status
@@ -22,7 +20,7 @@ from wfjax._theory.censoring import Observed
 _ELEMENTS = 1 << 18
 _FEW_INTEGRALS = 32  # Up to this many a step, the Jacobian of the force costs next to nothing.
 _CHEAP_ROUNDS = 30
-_OTHER_STARTS = 3
+_OTHER_RANKS = 0.0, 0.03, 0.15  # Not the best three, which are often much the same.
 
 
 class Outcome(NamedTuple):
@@ -43,14 +41,24 @@ def lanes_per_pass(criterion: Criterion, observed: Observed) -> int:
 
 
 def solve(
-    criterion: Criterion, observed: Observed, starts: Starts, lanes: np.ndarray, options: Options
+    criterion: Criterion,
+    observed: Observed,
+    starts: Starts,
+    lanes: np.ndarray,
+    options: Options,
+    persist: bool = True,
 ) -> Outcome:
-    """The estimates on `lanes`, whose data `observed` holds."""
+    """The estimates on `lanes`, whose data `observed` holds. `persist` tries other starts too."""
 
     def run(part: slice) -> Outcome:
-        return _solve(
-            criterion, take(observed, part), starts.at(lanes[part]), starts.fixed, options
-        )
+        own, given = take(observed, part), starts.at(lanes[part])
+        plain = first_start(criterion, own, given, starts.fixed)
+        start = _likeliest(criterion, own, plain, options) if criterion.forced else plain
+        outcome = descend(criterion, own, start, options)
+        if persist and (failed := np.flatnonzero(~outcome.found)).size:
+            rest = take((own, given, plain, start, outcome), failed)
+            put(outcome, failed, _persist(criterion, options, *rest))
+        return outcome
 
     return in_parts(run, len(lanes), lanes_per_pass(criterion, observed))
 
@@ -66,36 +74,31 @@ def describe_all(criterion: Criterion, observed: Observed, theta: Array) -> Desc
 def first_start(criterion: Criterion, observed: Observed, given: Array, fixed: np.ndarray) -> Array:
     if fixed.all():
         return given
-    return ranked_starts(criterion, observed, given, fixed, 1)[0]
+    return ranked_starts(criterion, observed, given, fixed, (0.0,))[0]
 
 
-def _solve(
-    criterion: Criterion, observed: Observed, given: Array, fixed: np.ndarray, options: Options
+def _likeliest(criterion: Criterion, observed: Observed, start: Array, options: Options) -> Array:
+    """Roughly the maximum likelihood estimate where that exists, and otherwise the start."""
+    if is_newton(options.solver):
+        options = Options(max_steps=_CHEAP_ROUNDS, bounds=options.bounds)
+    found = descend(criterion.likelihood_only, observed, start, options, rough=True)
+    usable = found.found & criterion.domain.holds(found.theta).all(axis=0)
+    return np.where(usable, found.theta, start)
+
+
+def _persist(
+    criterion: Criterion,
+    options: Options,
+    observed: Observed,
+    given: Array,
+    plain: Array,
+    first: Array,
+    outcome: Outcome,
 ) -> Outcome:
-    plain = start = first_start(criterion, observed, given, fixed)
-    if criterion.forced:
-        rough = Options(max_steps=_CHEAP_ROUNDS, bounds=options.bounds)
-        rough = rough if is_newton(options.solver) else options
-        likeliest = descend(criterion.likelihood_only, observed, plain, rough, rough=True)
-        usable = likeliest.found & criterion.domain.holds(likeliest.theta).all(axis=0)
-        start = np.where(usable, likeliest.theta, plain)
-    outcome = descend(criterion, observed, start, options)
-    if outcome.found.all():
-        return outcome
-
-    def others() -> Iterator[Array]:
-        yield pulled_back(criterion, plain, outcome.theta)
-        yield plain
-        lanes = np.flatnonzero(~outcome.found)
-        ranked = np.full((_OTHER_STARTS, *start.shape), np.nan)
-        found = ranked_starts(
-            criterion, take(observed, lanes), given[:, lanes], fixed & False, _OTHER_STARTS
-        )
-        ranked[: len(found), :, lanes] = found
-        yield from ranked
-
-    tried = [start]
-    for other in others():
+    """Try lanes that failed from `first` again, from other starts."""
+    ranked = ranked_starts(criterion, observed, given, np.zeros(len(given), bool), _OTHER_RANKS)
+    tried = [first]
+    for other in (pulled_back(criterion, plain, outcome.theta), plain, *ranked):
         fresh = np.all([(other != each).any(axis=0) for each in tried], axis=0)
         tried.append(other)
         retry(
@@ -103,12 +106,9 @@ def _solve(
             np.where(fresh, other, np.nan),
             lambda lanes, theta: descend(criterion, take(observed, lanes), theta, options),
         )
-        if outcome.found.all():
-            return outcome
-    lanes = np.flatnonzero(~outcome.found)
-    outcome.status[lanes] = _cause(
-        criterion, take(observed, lanes), plain[:, lanes], take(outcome, lanes)
-    )
+    if (lanes := np.flatnonzero(~outcome.found)).size:
+        rest = observed.plan_or_uncensored, outcome.status, outcome.theta, [plain, ranked[-1]]
+        outcome.status[lanes] = revised_status(criterion, *take(rest, lanes))
     return outcome
 
 
@@ -117,8 +117,9 @@ def retry(outcome: Outcome, starts: Array, run: Callable[[np.ndarray, Array], Ou
     lanes = np.flatnonzero(~outcome.found & ~np.isnan(starts).any(axis=0))
     if lanes.size:
         new, old = run(lanes, starts[:, lanes]), take(outcome, lanes)
-        stalled = (old.status == Status.MAX_STEPS) & (new.value < old.value + 1e-6)
-        better = np.flatnonzero(new.found | stalled | (old.status == Status.NONFINITE))
+        unsure = (old.status == Status.MAX_STEPS) | (old.status == Status.SINGULAR)
+        lower = new.value < old.value + 1e-3 * (new.status == Status.DIVERGED) - 1e-6
+        better = np.flatnonzero(new.found | (unsure & lower) | (old.status == Status.NONFINITE))
         put(outcome, lanes[better], Outcome(*(array[..., better] for array in new)))
 
 
@@ -156,7 +157,7 @@ def descend(
     led = lead(criterion, observed, start, settings, options.solver)
     state, rounds = newton.begin(led.point), 3 * options.max_steps + 30
     rows = 0 if observed.plan is None else len(observed.plan.weights)
-    if criterion.forced and start.size * rows > _FEW_INTEGRALS:
+    if criterion.forced and len(start) * rows > _FEW_INTEGRALS:
         cheap = settings._replace(exact=False, max_steps=min(_CHEAP_ROUNDS, options.max_steps))
         _iterate(criterion, observed, state, cheap, 2 * _CHEAP_ROUNDS)
         lanes = np.flatnonzero(np.isin(state.status, (newton.RUNNING, Status.MAX_STEPS)))
@@ -194,37 +195,14 @@ def conclude(
     drift = abs((ending.point - start) * settings.logarithmic[:, None]).max(axis=0)
     far = (drift > 10) | (abs(ending.swing) > 20)
     stalled = (ending.steps < options.max_steps) | (ending.steps > 50)
-    stalled = (stalled & (ending.status == Status.MAX_STEPS)) | (status == Status.SINGULAR)
+    heading = xp.zeros_like(start) if ending.heading is None else ending.heading
+    slid = (heading != 0).any(axis=0)
+    stalled = stalled & (ending.status == Status.MAX_STEPS) & (slid | (ending.decrement > 0.1))
+    stalled = stalled | (status == Status.SINGULAR)
     status = xp.where(far & stalled, int(Status.DIVERGED), status)
     theta = criterion.domain.from_free(ending.point)
     if options.bounds is not None and settings.box is not None:
         for bound, end in zip(options.bounds, settings.box, strict=True):
             theta = xp.where(ending.point == end, bound, theta)
-    heading = xp.zeros_like(theta) if ending.heading is None else ending.heading
+    heading = xp.where(slid & (ending.decrement < 0.1), heading, ending.point - start)
     return Outcome(theta, status, xp.maximum(ending.steps, 0), ending.value, heading)
-
-
-def generic_point(criterion: Criterion, start: Array) -> Array:
-    """A point near the start, where the information is not singular by coincidence."""
-    domain, d = criterion.domain, len(start)
-    nudge = 0.1 * np.sin(1.0 + np.arange(d))[:, None]
-    free = domain.to_free(start)
-    scalar = np.array(
-        criterion.density.layout.repeat({n.data: not n.shape for n in criterion.density.parameters})
-    )
-    size = np.where(domain.bounded[:, None], 1.0, scalar[:, None] * 0.1 * abs(free))
-    return domain.from_free(free + nudge * size)
-
-
-def _cause(criterion: Criterion, observed: Observed, start: Array, outcome: Outcome) -> Array:
-    """Look behind a failure: the model may be singular everywhere, or irregular where it ended."""
-    density, plan, status = criterion.density, observed.plan_or_uncensored, outcome.status
-    lanes = np.flatnonzero((status == Status.MAX_STEPS) | (status == Status.NONFINITE))
-    if lanes.size and criterion.forced:
-        expected = expect(density, outcome.theta[:, lanes], take(plan, lanes), 3, QUICK)
-        fault = find_fault(density, expected)
-        status[lanes[(fault == Fault.CUMULANTS) | (fault == Fault.INFORMATION)]] = Status.INEXACT
-    expected = expect(density, generic_point(criterion, start), plan, 2, QUICK)
-    singular = abs(invert(expected.information).margin) <= SINGULAR
-    sound = find_fault(density, expected) == Fault.NONE
-    return np.where(singular & sound, Status.SINGULAR, status)

@@ -4,11 +4,11 @@ import numpy as np
 
 from wfjax._arrays import Array, diagonal, take
 from wfjax._errors import ConvergenceError, DataError, IrregularEstimateError, ModelError
-from wfjax._estimate.careful import first_start, generic_point
+from wfjax._estimate.causes import near
 from wfjax._estimate.criterion import Criterion
 from wfjax._estimate.estimate import Estimates
 from wfjax._estimate.problem import Problem, impossible_row
-from wfjax._estimate.starts import candidates
+from wfjax._estimate.starts import candidates, ranked_starts
 from wfjax._expect.information import (
     Fault,
     check_closed_form,
@@ -18,8 +18,10 @@ from wfjax._expect.information import (
     spell_point,
 )
 from wfjax._expect.integrate import QUICK
+from wfjax._expect.probe import generic_points
+from wfjax._graph.program import Program
 from wfjax._linear import SINGULAR, spectrum
-from wfjax._model.density import Density, lanes_first
+from wfjax._model.density import lanes_first
 from wfjax._status import Status
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import tail_of
@@ -64,25 +66,26 @@ def impossible_rows(criterion: Criterion, observed: Observed, given: Array) -> A
     return bad & (on_edge | (~bad.all(axis=0) & (not density.moving)))
 
 
-def check_model(problem: Problem, criterion: Criterion, theta: Array, lane: int) -> None:
-    """After a failure, raise if the model is at fault both there and at an ordinary point."""
-    observed = take(problem.observed, [lane])
+def check_model(problem: Problem, criterion: Criterion, theta: Array, observed: Observed) -> None:
+    """After a failure on one lane, raise if the model is at fault there and at generic points."""
     density, plan = problem.density, observed.plan_or_uncensored
-    for point in (theta, _ordinary_point(problem, criterion, lane)):
-        expected = expect(density, point, plan, 2)
-        fault = Fault(find_fault(density, expected)[0])
-        if fault == Fault.NONE or not np.isfinite(point).all():
+    generic = generic_points(density.domain, np.full(len(theta), np.nan))
+    points = np.concatenate([generic[:, :: max(generic.shape[1] // 4, 1)], theta], axis=1)
+    message = None
+    for point in points.T[::-1, :, None]:
+        expected = expect(density, point, plan, 2, QUICK)
+        if not (fault := Fault(find_fault(density, expected)[0])):
             return
-    if np.isfinite(expected.moments.log_mass).all():
-        raise ModelError(explain(fault, density, expected, point))
+        if np.isfinite(expected.moments.log_mass).all():
+            message = explain(fault, density, expected, point)
+    if message:
+        raise ModelError(message)
 
 
-def _ordinary_point(problem: Problem, criterion: Criterion, lane: int) -> Array:
-    observed, given = take(problem.observed, [lane]), problem.starts.at(np.array([lane]))
-    start = first_start(criterion, observed, given, problem.starts.fixed)
-    if not criterion.domain.holds(start).all():
-        start = first_start(criterion, observed, given, problem.starts.fixed & False)
-    return generic_point(criterion, start)
+def _ordinary_point(problem: Problem, criterion: Criterion) -> Array:
+    given = problem.starts.at(np.arange(1))
+    free = np.zeros(len(given), bool)
+    return near(criterion, ranked_starts(criterion, problem.observed, given, free, (0.15,))[0])
 
 
 def check_rows(problem: Problem, criterion: Criterion) -> None:
@@ -104,12 +107,15 @@ def failure(problem: Problem, criterion: Criterion, found: Estimates) -> Converg
             "density for jumps."
         )
     elif status in (Status.DIVERGED, Status.SINGULAR):
-        point = _ordinary_point(problem, criterion, 0)
+        point = _ordinary_point(problem, criterion)
         information = expect(density, point, plan, 2, QUICK).information
         if status == Status.DIVERGED:
-            text = _runaway(problem, criterion, found.heading, point, information)
+            text = _runaway(problem, criterion, found, point, information)
         else:
-            text = _unidentified(problem, information, expect(density, theta, plan, 2).information)
+            curvature = criterion.likelihood_only.evaluator(problem.observed)
+            text = _unidentified(
+                problem, information, curvature(density.domain.to_free(theta)).hessian
+            )
     elif status == Status.MAX_STEPS:
         text = (
             f"The solver stopped after {found.steps[0]} steps at {at}, short of an optimum. Raise "
@@ -130,22 +136,19 @@ def failure(problem: Problem, criterion: Criterion, found: Estimates) -> Converg
 
 
 def _runaway(
-    problem: Problem, criterion: Criterion, heading: Array, point: Array, information: Array
+    problem: Problem, criterion: Criterion, found: Estimates, point: Array, information: Array
 ) -> str:
-    domain = criterion.domain
+    domain, heading = criterion.domain, found.heading
     units = np.sqrt(abs(diagonal(information))) * domain.chart(domain.to_free(point))[1]
     # A logarithm has no units, and a step of one in it is long whatever the information.
     pace = abs(heading) * np.where(domain.bounded[:, None], np.nanmax([*units, [1.0]]), units)
     pace = np.nan_to_num(pace[:, 0])
     runs = [
         f"{problem.labels[i]} {'rises' if heading[i, 0] > 0 else 'falls'} towards "
-        + (
-            "a limit"
-            if _ends_at_data(problem.density, i)
-            else _spell_end(domain.intervals[i][int(heading[i, 0] > 0)])
-        )
-        for i in np.flatnonzero(pace >= 0.05 * pace.max())[:8]
+        + _spell_end(domain.intervals[i][int(heading[i, 0] > 0)])
+        for i in np.flatnonzero(pace >= 0.1 * pace.max())[:8]
     ]
+    runs = _closing_end(problem, found) or runs
     remedy = 'method="wf" with a proper prior'
     if criterion.penalised:
         remedy = "a prior with lighter tails"
@@ -156,8 +159,20 @@ def _runaway(
     )
 
 
-def _ends_at_data(density: Density, index: int) -> bool:
-    return density.moving and not density.domain.bounded[index]
+def _closing_end(problem: Problem, found: Estimates) -> list[str]:
+    """What has run an end of the support into an observation, if anything has."""
+    density, part = problem.density, problem.observed.parts[0]
+    ends = density.ends(part.design.local(found.theta), lanes_first(part.design.features, 2))
+    for node, end in zip(density.support[:2], ends, strict=True):
+        inputs = Program([node]).inputs
+        movers = [s for name, s in density.layout.slices.items() if name in inputs]
+        if movers and abs(part.values - end).min() < 1e-6 * np.ptp(part.values):
+            moves = " and ".join(
+                f"{problem.labels[s.start]} {'rises' if found.heading[s.start, 0] > 0 else 'falls'}"
+                for s in movers
+            )
+            return [f"{moves} until an end of the support meets an observation"]
+    return []
 
 
 def _spell_end(end: float) -> str:
@@ -174,5 +189,6 @@ def _unidentified(problem: Problem, *informations: Array) -> str:
     names = ", ".join(problem.labels[i] for i in np.flatnonzero(share > 1e-3 * share.max()))
     return (
         f"The data do not identify {names}: some change in these leaves the likelihood as it is. "
-        "Drop or fix one of them, such as a column that the others determine."
+        "Drop or fix one of them, such as a column that the others determine. Centre a "
+        "column that varies little about a large value."
     )

@@ -18,11 +18,13 @@ from wfjax._estimate.blocks import gather, read_devices, run_blocks
 from wfjax._estimate.careful import Outcome
 from wfjax._estimate.criterion import Criterion
 from wfjax._estimate.describe import Description
+from wfjax._estimate.diagnose import check_model
 from wfjax._estimate.estimate import CarefulEngine, Engine, blank_description, blank_outcome
 from wfjax._estimate.problem import Problem
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import few_values
-from wfjax._solve.newton import RUNNING
+from wfjax._model.domain import Domain
+from wfjax._solve.newton import RUNNING, Ending
 from wfjax._status import Status
 from wfjax._table import Table, tabulate_around
 from wfjax._theory.censoring import Observed
@@ -30,6 +32,7 @@ from wfjax._theory.censoring import Observed
 MIN_LANES = 4096  # With fewer, compiling takes longer than it saves.
 _PILOT = 24
 _FEW = 48  # So few lanes are not worth another pass of a kernel.
+_REACH = 10.5
 _ROUNDS = 12, 40, 100
 _MAX_TABLE_POINTS = 1 << 13
 _MAX_TABLE_DIMENSION = 5
@@ -49,81 +52,73 @@ class FastEngine:
     devices: tuple[Any, ...]
 
     def solve(self, criterion: Criterion) -> Outcome:
-        problem, domain = self.problem, criterion.domain
-        outcome, lanes = blank_outcome(problem), np.flatnonzero(~problem.invalid)
-        pilot = self._carefully(criterion, lanes[_spaced(len(lanes), _PILOT)])
-        # A few lanes that fail everywhere say little about the rest, but a faulty model would.
-        points = domain.to_free(pilot.theta[:, pilot.found] if pilot.found.any() else pilot.theta)
-        centre = np.median(points, axis=1, keepdims=True)
+        outcome, lanes = blank_outcome(self.problem), np.flatnonzero(~self.problem.invalid)
+        first = lanes[_spaced(len(lanes), _PILOT)]
+        pilot = self._carefully(criterion, first, persist=False)
         if not pilot.found.any():
-            centre = domain.to_free(self._first_start(criterion, lanes[:1]))
-        table = self._force_table(criterion, points, 1.4) if pilot.found.any() else None
-        direct = not criterion.forced or few_values(criterion.density)
-        if (direct or table is not None) and np.isfinite(centre).all():
-            start = np.broadcast_to(domain.from_free(centre), outcome.theta.shape)
-            run = functools.partial(self._descend, criterion, table)
-            put(
-                outcome,
-                slice(None) if len(lanes) == len(problem.invalid) else lanes,
-                run(lanes, start[:, : len(lanes)]),
-            )
-            if table is None:
-                back = careful.pulled_back(criterion, start, outcome.theta)
-                back[:, outcome.status != Status.DIVERGED] = np.nan
-                if np.count_nonzero(~np.isnan(back[0])) > _FEW:
-                    careful.retry(outcome, back, run)
-        self._finish(criterion, outcome, lanes, trust_divergence=table is None)
+            pilot = self._carefully(criterion, first)
+        if pilot.found.any():
+            self._routinely(criterion, pilot, outcome, lanes)
+        else:
+            check_model(self.problem, criterion, pilot.theta[:, :1], self._on_host(first[:1]))
+        # The kernel's verdicts of divergence stand if they are many, and the pilot bears them out.
+        diverged = outcome.status == Status.DIVERGED
+        trusted = np.sum(diverged) > _FEW and np.sum(diverged[first] & pilot.found) < 2
+        if (
+            left := np.flatnonzero(~(outcome.found | self.problem.invalid | (diverged & trusted)))
+        ).size:
+            put(outcome, left, self._carefully(criterion, left))
         return outcome
 
+    def _routinely(
+        self, criterion: Criterion, pilot: Outcome, outcome: Outcome, lanes: np.ndarray
+    ) -> None:
+        """Fill in `outcome` from the kernel, if the model allows one."""
+        domain = criterion.domain
+        points = domain.to_free(pilot.theta)
+        centre = np.median(points[:, pilot.found], axis=1, keepdims=True)
+        table = None
+        if criterion.forced:
+            table = self._force_table(criterion, _expected_range(domain, points, pilot.found), 0.0)
+            table = table or self._force_table(criterion, points[:, pilot.found], 0.5)
+            if table is None and not few_values(criterion.density):
+                return
+        start = np.broadcast_to(domain.from_free(centre), outcome.theta.shape)
+        run = functools.partial(self._descend, criterion, table)
+        put(outcome, _index(lanes), run(lanes, centre))
+        if np.count_nonzero(diverged := outcome.status == Status.DIVERGED) > _FEW:
+            back = np.where(diverged, careful.pulled_back(criterion, start, outcome.theta), np.nan)
+            careful.retry(outcome, back, lambda lanes, theta: run(lanes, domain.to_free(theta)))
+
     def _descend(
-        self, criterion: Criterion, table: Table | None, lanes: np.ndarray, theta: Array
+        self, criterion: Criterion, table: Table | None, lanes: np.ndarray, start: Array
     ) -> Outcome:
-        """Passes of the kernel, each over the lanes that the last left running."""
+        """Passes of the kernel from free coordinates, each over what the last left running."""
         options = self.problem.options
-        settings = careful.settings_for(criterion, options)
-        start = careful.free_start(criterion, theta, settings)
+        box = careful.settings_for(criterion, options).box
         points = np.empty((len(start), len(self.problem.invalid)))
-        points[:, _index(lanes)] = start
-        ending, running = None, np.arange(len(lanes))
-        for rounds in _ROUNDS:
-            limits = kernels.Limits(
-                options.tolerance, options.max_steps, rounds, settings.box, table
-            )
-            new = self._run(kernels.solve_block, criterion, points, limits, lanes[running])
-            if table is not None:  # What ends outside the table has met only its edge.
-                new.status[~table.holds(new.point)] = RUNNING
-            if ending is None:
-                ending = new
-            else:
-                sums = {
-                    name: getattr(ending, name)[running] + getattr(new, name)
-                    for name in ("steps", "swing")
-                }
-                put(ending, running, new._replace(**sums))
+        points[:, _index(lanes)] = start if table is None else table.nearest(start)
+
+        def one_pass(lanes: np.ndarray, rounds: int) -> Ending:
+            limits = kernels.Limits(options.tolerance, options.max_steps, rounds, box, table)
+            return self._run(kernels.solve_block, criterion, points, limits, lanes)
+
+        ending = one_pass(lanes, _ROUNDS[0])
+        for rounds in _ROUNDS[1:]:
             running = np.flatnonzero(ending.status == RUNNING)
             if table is not None:
-                inside = table.holds(ending.point[:, running])
-                if np.count_nonzero(~inside) > 10 * _FEW:
-                    table = self._force_table(criterion, ending.point, 0.2) or table
-                running = running[table.holds(ending.point[:, running])]
-            if len(running) <= _FEW:
+                at_edge = ~table.holds(ending.point[:, running], 0.99)
+                if np.count_nonzero(at_edge) > 10 * _FEW:
+                    table = self._force_table(criterion, ending.point, 0.5) or table
+            if len(running) <= _FEW // 4:
                 break
             points[:, lanes[running]] = ending.point[:, running]
-        assert ending is not None
-        return careful.conclude(criterion, ending, start, options)
-
-    def _finish(
-        self, criterion: Criterion, outcome: Outcome, lanes: np.ndarray, trust_divergence: bool
-    ) -> None:
-        """Give the careful solver every lane that has no verdict to rely on."""
-        diverged = lanes[outcome.status[lanes] == Status.DIVERGED]
-        left = lanes[~outcome.found[lanes]]
-        if trust_divergence and len(diverged) > _FEW:
-            audit = self._carefully(criterion, diverged[_spaced(len(diverged), 8)])
-            if (audit.status == Status.DIVERGED).all():
-                left = np.setdiff1d(left, diverged)
-        if left.size:
-            put(outcome, left, self._carefully(criterion, left))
+            new = one_pass(lanes[running], rounds)
+            steps, swing = ending.steps[running] + new.steps, ending.swing[running] + new.swing
+            put(ending, running, new._replace(steps=steps, swing=swing))
+        return careful.conclude(
+            criterion, ending, np.broadcast_to(start, ending.point.shape), options
+        )
 
     def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description:
         found, lanes = blank_description(*theta.shape), np.flatnonzero(wanted)
@@ -166,19 +161,11 @@ class FastEngine:
 
         return jax.tree.map(fetch, self.problem.observed)
 
-    def _carefully(self, criterion: Criterion, lanes: np.ndarray) -> Outcome:
-        problem = self.problem
-        return careful.solve(
-            criterion, self._on_host(lanes), problem.starts, lanes, problem.options
-        )
-
-    def _first_start(self, criterion: Criterion, lanes: np.ndarray) -> Array:
-        starts = self.problem.starts
-        return careful.first_start(criterion, self._on_host(lanes), starts.at(lanes), starts.fixed)
+    def _carefully(self, criterion: Criterion, lanes: np.ndarray, persist: bool = True) -> Outcome:
+        starts, options = self.problem.starts, self.problem.options
+        return careful.solve(criterion, self._on_host(lanes), starts, lanes, options, persist)
 
     def _force_table(self, criterion: Criterion, points: Array, margin: float) -> Table | None:
-        if not criterion.forced:
-            return None
         table = self._table(criterion, kernels.force_to_table, points, margin)
         return table and table.with_jacobian()
 
@@ -198,6 +185,18 @@ class FastEngine:
             return None
         budget = min(_MAX_TABLE_POINTS, len(self.problem.invalid))
         return tabulate_around(functools.partial(function, criterion, plan), points, margin, budget)
+
+
+def _expected_range(domain: Domain, points: Array, found: Array) -> Array:
+    """Two corners of the box in which the pilot suggests that nearly all estimates will lie."""
+    low, centre, high = np.quantile(points[:, found], [0, 0.5, 1], axis=1, keepdims=True)
+    corners = []
+    for side, extreme in ((-1, low), (1, high)):
+        reach = 2.0 * abs(extreme - centre) + 0.3 * (high - low)
+        # The box must reach far enough to tell a slope to a limit.
+        runs = (side * (points[:, ~found] - centre) > 5).any(axis=1, keepdims=True)
+        corners.append(centre + side * np.where(runs & domain.bounded[:, None], _REACH, reach))
+    return np.concatenate(corners, axis=1)
 
 
 def _spaced(count: int, most: int) -> np.ndarray:

@@ -111,7 +111,7 @@ def fit(
         diagnose.check_short_cuts(problem, found.theta, 0)
         return result
     diagnose.check_rows(problem, criterion)
-    diagnose.check_model(problem, criterion, found.theta, 0)
+    diagnose.check_model(problem, criterion, found.theta, problem.observed)
     if not throw:
         return result
     error = diagnose.failure(problem, criterion, found)
@@ -192,7 +192,9 @@ def estimate_batch(problem: Problem, method: str, engine: Engine) -> Estimates:
         diagnose.check_short_cuts(problem, found.theta[:, [lane]], lane)
     elif (valid := found.status != Status.INVALID_DATA).any():
         lane = int(np.argmax(valid))
-        diagnose.check_model(problem, criterion, found.theta[:, [lane]], lane)
+        diagnose.check_model(
+            problem, criterion, found.theta[:, [lane]], take(problem.observed, [lane])
+        )
     return found
 
 

@@ -40,6 +40,8 @@ def solve_block(
     def evaluate(free: Array) -> newton.Local:
         local = criterion.smooth_part(free, likelihood)
         if table is not None:
+            # Beyond the table a step is refused, as it is beyond the valid region.
+            local = local._replace(value=jnp.where(table.holds(free), local.value, np.nan))
             values = table(free)
             return with_force(local, Force(values[:d], None, values[d:].reshape(d, d, count)))
         if criterion.forced:
@@ -57,7 +59,7 @@ def solve_block(
 
 def force_to_table(criterion: Criterion, plan: Plan, free: Array) -> tuple[Array, Array]:
     force = criterion.force(free, plan, usable=TOLERANCE)
-    return force.gradient, _tolerance(criterion) / force.standard_error
+    return force.gradient, _tolerance(criterion) / np.minimum(force.standard_error, 100.0)
 
 
 def _tolerance(criterion: Criterion) -> float:

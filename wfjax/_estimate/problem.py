@@ -15,7 +15,7 @@ from wfjax._expect.probe import complete
 from wfjax._model.density import Density, lanes_first
 from wfjax._model.domain import read_constraints, spell
 from wfjax._model.intake import Sample, covariate_names
-from wfjax._model.layout import Layout
+from wfjax._model.layout import Layout, check_count
 from wfjax._model.model import Model
 from wfjax._model.predictors import match_columns
 from wfjax._model.prior import JointPrior, read_prior
@@ -115,8 +115,7 @@ def pose(
     start_of = _start_function(model, init, signature, sample)
     values = start_of(first)
     layout = find_layout(signature, values, sample.covariates, argument)
-    shapes = {name: value.shape[2:] for name, value in sample.covariates.items()}
-    source = trace_model(model, layout, shapes)
+    source = trace_model(model, layout, sample.covariates)
     sample = _with_event_shape(sample, source.x.shape)
     _check_size(sample, layout)
     rows = {
@@ -155,8 +154,12 @@ def _start_function(
     def named(given: Any, lane: int) -> dict[str, Array]:
         if callable(given):
             own = {n: value[min(lane, len(value) - 1)] for n, value in sample.covariates.items()}
-            with np.errstate(all="ignore"):
-                given = Signature(given, "`init`", 1)(sample.values[lane].copy(), **own)
+            function = Signature(given, "`init`", 1)
+            if missing := [name for name in function.required if name not in own]:
+                raise DataError(f"The model needs {listed(missing)}. Pass it in `covariates`.")
+            for value in own.values():  # The function may solve a system of this order.
+                check_count(value[0].size)
+            given = function(sample.values[lane].copy(), **own)
             return name_init(given, signature, sample.covariates, finite=False)
         return name_init(given, signature, sample.covariates)
 

@@ -1,6 +1,7 @@
 """Starting values, from a search over candidates scaled to the data."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -83,9 +84,13 @@ def _combinations(owners: tuple[int, ...]) -> np.ndarray:
 
 
 def ranked_starts(
-    criterion: Criterion, observed: Observed, given: Array, fixed: np.ndarray, count: int
+    criterion: Criterion,
+    observed: Observed,
+    given: Array,
+    fixed: np.ndarray,
+    ranks: Sequence[float],
 ) -> Array:
-    """The `count` candidates of highest likelihood on each lane, (count, d, R)."""
+    """Candidates (ranks, d, R), by their likelihood on each lane: rank 0 is the best, 1 the worst."""
     part, (d, lanes) = _ranking_rows(criterion, observed), given.shape
     slices = [s for s in criterion.density.layout.slices.values() if not fixed[s.start]]
     owners = np.full(d, -1)
@@ -104,7 +109,9 @@ def ranked_starts(
     most = owner.size if traced else _ELEMENTS // part.values[..., 0].size
     scores = in_parts(score, owner.size, most).reshape(-1, lanes)
     xp = namespace(scores, points)
-    order = xp.argsort(-scores, axis=0, stable=True)[:count]
+    order = xp.argsort(-scores, axis=0, stable=True)[
+        np.ceil(np.multiply(ranks, len(scores) - 1)).astype(int)
+    ]
     return xp.take_along_axis(points, order[None], axis=1).swapaxes(0, 1)
 
 

@@ -85,9 +85,8 @@ def member_of(
     )
     if missing := [name for name in layout.names if name not in values]:
         raise ModelError(f"`params` lacks {listed(missing)}. Give it there or in `covariates`.")
-    source = trace_model(model, layout, {name: v.shape[1:] for name, v in rows.covariates.items()})
     point, given = layout.flatten(values), {name: v[None] for name, v in rows.covariates.items()}
-    density, inferred = complete(model, source, point, given)
+    density, inferred = complete(model, trace_model(model, layout, given), point, given)
     check_inside(density, point, inferred, "params")
     if not (density.traced or is_traced((point, given))):
         check_closed_form(density, point[:, None], given)

@@ -11,11 +11,22 @@ from wfjax._arrays import Array, frozen, in_parts, namespace, put, take
 from wfjax._expect.coordinates import Points
 from wfjax._expect.interpolate import MIN_LANES, interpolated
 from wfjax._expect.moments import Moments, from_nodes
-from wfjax._expect.nodes import Nodes, Region, Rule, evaluate, longest_range, place_nodes
+from wfjax._expect.nodes import (
+    Nodes,
+    Region,
+    Rule,
+    evaluate,
+    in_pieces,
+    longest_range,
+    on_lanes,
+    place_nodes,
+    without_empty,
+)
 from wfjax._model.density import Density, lanes_first
 
 TOLERANCE = 1e-6
 _MASS_TOLERANCE = 1e-7
+_ROUNDING, _MAX_ROUNDING = 1e-14, 1e-3  # For each unit of the terms that cancel, and in all.
 _ELEMENTS = 1 << 17  # Nodes times lanes times entries of the Hessian, in one pass.
 _BUDGET = 2e7  # Nodes that one refinement may spend, unless the first pass spent more.
 _FAR_END = 1e5  # A moving end this many times the parameters away is as good as infinite.
@@ -28,9 +39,9 @@ class Effort(NamedTuple):
     traced: Rule
 
 
-_RULES = Rule(129, 48), Rule(257, 120), Rule(513, 300), Rule(2049, 700)
+_RULES = Rule(129, 48), Rule(257, 120), Rule(513, 300, True), Rule(2049, 700, True)
 _FIRST_SUMS = Rule(48, None), Rule(192, None)
-FULL = Effort((*_RULES, Rule(8193, 700), Rule(32769, 700)), Rule(513, 100))
+FULL = Effort((*_RULES, Rule(8193, 700, True), Rule(32769, 700, True)), Rule(513, 100, True))
 QUICK = Effort(_RULES[:3], _RULES[1])
 
 
@@ -142,6 +153,15 @@ def _refine(
             return _apply(density, *task, order, rule)
         return in_parts(lambda part: _apply(density, *take(task, part), order, rule), count, size)
 
+    def forgiven(moments: Moments, region: Region) -> Moments:
+        """Less the error that rounding in the log-density explains, which no rule can mend."""
+        sizes = [abs(term) for term in on_lanes(density.constants, density, region)]
+        slack = np.minimum(np.nan_to_num(_ROUNDING * sum(sizes)), _MAX_ROUNDING)
+        log_mass = moments.log_mass - unit_mass * np.clip(moments.log_mass, -slack, slack)
+        third = np.maximum(moments.third_error - slack, 0) if order == 3 else None
+        error = np.maximum(moments.error - slack, 0)
+        return moments._replace(log_mass=log_mass, error=error, third_error=third)
+
     def shortfall(moments: Moments) -> np.ndarray:
         """The errors (2, lanes) up to the second moments, and up to the highest."""
         errors = np.stack([moments.error, moments.third_error if order == 3 else moments.error])
@@ -150,20 +170,21 @@ def _refine(
         return np.where(errors >= 0, np.maximum(errors, TOLERANCE), np.inf)
 
     best = attempt(task, count, rules[0])
-    if longest <= rules[0].nodes:
+    if longest <= rules[0].nodes or (shortfall(best) == TOLERANCE).all():
         return best
-    errors = shortfall(best)
+    errors = shortfall(best := forgiven(best, task[0]))
     lanes = np.flatnonzero(errors[1] > TOLERANCE)
     for rule in rules[1:]:
         if not lanes.size or lanes.size * rule.nodes > max(_BUDGET, 600 * count):
             break
-        finer = attempt(take(task, lanes), lanes.size, rule)
+        part = take(task, lanes)
+        finer = forgiven(attempt(part, lanes.size, rule), part[0])
         new, old = shortfall(finer), errors[:, lanes]
         better = np.flatnonzero((new[0] < old[0]) | ((new[0] == old[0]) & (new[1] <= old[1])))
         put(best, lanes[better], take(finer, better))
         errors[:, lanes[better]] = new[:, better]
         # More nodes cannot mend rounding error or an infinite moment, but may find a lost hump.
-        lost_mass = unit_mass & (finer.log_mass < -1e-4) & (finer.log_mass > -np.inf)
+        lost_mass = unit_mass & (finer.log_mass < -1e-2) & (finer.error > 0) & (finer.error < 1e-3)
         hopeful = (rule.nodes < 513) | (new < old / 2).any(axis=0) | lost_mass | (longest < 1e5)
         lanes = lanes[(errors[1, lanes] > TOLERANCE) & hopeful]
     return best
@@ -197,14 +218,8 @@ def _at_nodes(
 ) -> tuple[Nodes, list[Array]]:
     """The nodes, and at each the log of its share of the mass, the score and the Hessian."""
     xp = namespace(region.eta)
-    empty = (
-        region.lower > region.upper if density.support.discrete else region.lower >= region.upper
-    )
-    if not isinstance(empty, bool):
-        stand_in = namespace(empty).where
-        region = region._replace(
-            lower=stand_in(empty, 0.0, region.lower), upper=stand_in(empty, 1.0, region.upper)
-        )
+    region, pieces = in_pieces(density, region) if rule.split else (region, 1)
+    region, empty = without_empty(density, region)
     nodes = place_nodes(density, region, rule)
     points, log_weight = nodes.points, xp.where(empty, -np.inf, nodes.log_weight)
     if xp is jnp and not (nodes.alternation is None and isinstance(empty, bool)):
@@ -212,9 +227,16 @@ def _at_nodes(
     terms = evaluate(density, region, points, min(order, 2))
     terms[0] = terms[0] + log_weight
     shape = np.broadcast_shapes(terms[0].shape, region.eta.shape[1:])
-    return nodes, [
-        a if a.shape[-2:] == shape else xp.broadcast_to(a, a.shape[:-2] + shape) for a in terms
-    ]
+
+    def stacked(array: Array) -> Array:
+        """With the pieces of each lane among its nodes."""
+        if array.shape[-2:] != shape:
+            array = namespace(array).broadcast_to(array, array.shape[:-2] + shape)
+        return array.reshape(*array.shape[:-2], shape[0] * pieces, -1)
+
+    if pieces > 1:
+        nodes = nodes._replace(alternation=stacked(nodes.alternation), edge=stacked(nodes.edge))
+    return nodes, [stacked(term) for term in terms]
 
 
 def _without_far_nodes(

@@ -6,21 +6,22 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from wfjax._arrays import Array, choose, frozen, namespace
+from wfjax._arrays import Array, choose, frozen, namespace, take
 from wfjax._expect.coordinates import Interval, Points
 from wfjax._expect.locate import Place, locate, stretch
 from wfjax._graph.anchor import ANCHOR, LOG_OFFSET, OFFSET
 from wfjax._graph.ops import OPS
+from wfjax._graph.program import Program, name_variables
 from wfjax._model.density import Density, lanes_first
 
 _HEAD = 32  # Integers at each end of a long range that are always summed one by one.
 _RAMP = 2.2 * np.sqrt(2)  # Gentle enough that, past the ramp, the sum equals the integral.
-_LARGEST_COUNT = 1e13  # Differences of log-factorials have no digits left beyond it.
 
 
 class Rule(NamedTuple):
     nodes: int
     drop: float | None  # How far below its top the density is cut off. None sums from the lowest.
+    split: bool = False  # Whether to give each piece between the density's landmarks its own nodes.
 
 
 class Region(NamedTuple):
@@ -52,6 +53,40 @@ def evaluate(density: Density, region: Region, points: Points, order: int) -> li
     return graph(region.eta[:, None], inputs, order)
 
 
+def on_lanes(program: Program, density: Density, region: Region) -> list[Array]:
+    return program(
+        {**lanes_first(region.features, 1), **name_variables(density.variables, region.eta)}
+    )
+
+
+def in_pieces(density: Density, region: Region) -> tuple[Region, int]:
+    """The region cut at the landmarks, with all lanes of one piece before the next, and how many."""
+    if not density.landmarks.roots:
+        return region, 1
+    xp, lanes = namespace(region.eta), region.eta.shape[1:]
+    lower, upper = (xp.broadcast_to(end, lanes) for end in region[2:])
+    marks = xp.stack(
+        [xp.broadcast_to(m, lanes) for m in on_lanes(density.landmarks, density, region)]
+    )
+    inside = (marks > lower) & (marks < upper)
+    cuts = xp.concatenate(
+        [lower[None], xp.sort(xp.where(inside, marks, upper), axis=0), upper[None]]
+    )
+    eta, features = take(region[:2], np.tile(np.arange(lanes[0]), len(cuts) - 1))
+    eta = xp.broadcast_to(eta, (len(eta), cuts[1:].size))
+    return Region(eta, features, cuts[:-1].ravel(), cuts[1:].ravel()), len(cuts) - 1
+
+
+def without_empty(density: Density, region: Region) -> tuple[Region, Array]:
+    """The region with a stand-in on each lane that covers nothing, and which those are."""
+    lower, upper = region[2:]
+    empty = (lower > upper) | (lower == np.inf) if density.support.discrete else lower >= upper
+    if isinstance(empty, bool):
+        return region, empty
+    where = namespace(empty).where
+    return region._replace(lower=where(empty, 0.0, lower), upper=where(empty, 1.0, upper)), empty
+
+
 def place_nodes(density: Density, region: Region, rule: Rule) -> Nodes:
     if density.support.discrete:
         return _for_integers(density, region, rule)
@@ -68,7 +103,7 @@ def find_mass(density: Density, region: Region, rule: Rule) -> tuple[Interval, P
         value = frozen(evaluate(density, still, points, 0)[0]) + points.log_jacobian
         valid = value < np.inf
         if density.support.discrete:
-            valid = valid & (abs(points.offset) < _LARGEST_COUNT)
+            valid = valid & (abs(points.offset) < density.largest_count)
         xp = namespace(value)
         return xp.broadcast_to(xp.where(valid, value, -np.inf), np.shape(centre + shift))
 
@@ -142,7 +177,7 @@ def _for_integers(density: Density, region: Region, rule: Rule) -> Nodes:
         return (erfc((x - lower - _HEAD / 2) / _RAMP) + erfc((upper - x - _HEAD / 2) / _RAMP)) / 2
 
     def integrated() -> Nodes:
-        share = xp.where(abs(x) < _LARGEST_COUNT, xp.maximum(1 - summed_share(x), 0.0), 0.0)
+        share = xp.where(abs(x) < density.largest_count, xp.maximum(1 - summed_share(x), 0.0), 0.0)
         share = xp.where((x > lower + 1) & (x < upper - 1), share, 0.0)
         return _at(x, smooth.log_weight + xp.log(share), smooth.alternation, smooth.edge)
 

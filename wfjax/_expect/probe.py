@@ -99,8 +99,11 @@ def _infer(
     loose = tuple(interval or REAL for interval in given)
     supports = candidates or [trace_support(each, source) for each in NAMED.values()]
     densities = [density_of(source, ends, loose) for ends in supports]
-    bases = _generic_points(densities[0].domain, evidence.given)
+    bases = generic_points(densities[0].domain, evidence.given)
     masses = [_log_mass(density, bases, evidence) for density in densities]
+    if not any((mass < _MASS_TOLERANCE).any() for mass in masses):
+        bases = _with_negatives(densities[0].domain, bases, evidence.given)
+        masses = [_log_mass(density, bases, evidence) for density in densities]
     # The narrowest wins a tie: a density that is nil outside it has mass one on the wider too.
     best = int(np.argmax([np.sum(mass < _MASS_TOLERANCE) for mass in masses]))
     density, valid = densities[best], (masses[best] < _MASS_TOLERANCE).any(axis=0)
@@ -115,7 +118,7 @@ def _infer(
     return density_of(source, density.support, constraints)
 
 
-def _generic_points(domain: Domain, given: Array) -> Array:
+def generic_points(domain: Domain, given: Array) -> Array:
     d = len(given)
     if d <= 3:
         points = np.array(list(itertools.product(_BASES, repeat=d))).T
@@ -126,6 +129,15 @@ def _generic_points(domain: Domain, given: Array) -> Array:
     points = np.where(domain.holds(points), points, domain.from_free(np.log(points)))
     as_given = np.where(np.isnan(given)[:, None], points, given[:, None])
     return np.unique(np.concatenate([points, as_given], axis=1), axis=1)
+
+
+def _with_negatives(domain: Domain, points: Array, given: Array) -> Array:
+    """The points with one sign changed, for each parameter in turn, and then with all."""
+    signs = np.concatenate([1 - 2 * np.eye(len(points))[:8], -np.ones((1, len(points)))])
+    some = points[:, :: max(points.shape[1] // 9, 1)]
+    flipped = np.concatenate([some * sign[:, None] for sign in signs], axis=1)
+    free = domain.holds(flipped) & np.isnan(given)[:, None]
+    return np.where(free, flipped, np.tile(some, len(signs)))
 
 
 def _log_mass(density: Density, theta: Array, evidence: _Evidence) -> Array:
@@ -150,7 +162,9 @@ def _constraint(density: Density, bases: Array, index: int, evidence: _Evidence)
     log_mass = _log_mass(density, points.reshape(len(points), -1), evidence)
     valid = (log_mass < _MASS_TOLERANCE).any(axis=0).reshape(points.shape[1:])
     lower = -math.inf if valid[:, :2].any() else -1.0 if valid[:, 2:4].all(axis=1).any() else 0.0
-    upper = math.inf if valid[:, -2:].any() else 1.0
+    upper = math.inf if valid[:, -2:].any() else 1.0 if valid[:, 5:].any() else 0.0
+    if upper == 1 and not valid[:, 2:4].all():
+        lower = 0.0  # A mixture's weight can be a little negative for some components.
     if lower < 0 and not valid[:, 4].any() and _is_even(density, bases, index, evidence):
         lower = POSITIVE[0]  # A scale that enters through its square.
     lower = lower if bases[index].min() > lower else -math.inf

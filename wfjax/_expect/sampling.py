@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import logsumexp
 
-from wfjax._arrays import Array, in_parts, take
+from wfjax._arrays import Array, computed_once, in_parts, take
 from wfjax._errors import ModelError
 from wfjax._expect.coordinates import Interval, Points
 from wfjax._expect.integrate import whole_support
 from wfjax._expect.locate import Place, stretch
-from wfjax._expect.nodes import Region, Rule, evaluate, find_mass
+from wfjax._expect.nodes import Region, Rule, evaluate, find_mass, in_pieces, without_empty
 from wfjax._model.density import Density
 from wfjax._model.design import Design
 
@@ -25,9 +26,10 @@ class Inverse(NamedTuple):
     """For each row, cells in which the density of the coordinate v is taken as linear."""
 
     cumulative: Array  # (rows, cells): the mass below each cell.
-    slant: Array  # (rows, cells): the density's rise across the cell, over its mean.
-    edges: Array  # (rows, cells + 1): v, or for integers the first of each cell.
-    lower: Array  # (rows,), as is the rest.
+    slant: Array  # The density's rise across the cell, over its mean.
+    left: Array  # v at the cell's left edge, or its first integer.
+    length: Array
+    lower: Array  # (rows, pieces), as is the rest: the map from v in each equal run of cells.
     upper: Array
     centre: Array
     width: Array
@@ -38,34 +40,38 @@ def invert_density(density: Density, theta: Array, design: Design) -> Inverse:
     cells = int(np.clip(_MAX_ENTRIES >> (rows - 1).bit_length(), _FEWEST_CELLS, _CELLS))
     eta = np.broadcast_to(design.local(theta)[..., 0], (density.plain.size, rows))
     features = {name: value[..., 0] for name, value in design.features.items()}
-    region = whole_support(density, eta, features)
-    build = _of_integers if density.support.discrete else _of_reals
-    found = in_parts(
-        lambda part: build(density, take(region, part), cells), rows, (1 << 18) // cells
-    )
+    whole = whole_support(density, eta, features)
+
+    def build(part: slice) -> Inverse:
+        region, pieces = in_pieces(density, take(whole, part))
+        region, empty = without_empty(density, region)
+        interval, place = find_mass(density, region, _SEARCH)
+        make = _of_integers if density.support.discrete else _of_reals
+        log_mass, slant, edges = make(density, region, interval, place, cells // pieces)
+        log_mass = np.where((log_mass < np.inf) & np.logical_not(empty), log_mass, -np.inf)
+
+        def by_row(array: Array) -> Array:
+            array = np.broadcast_to(array, (*np.shape(array)[:-1], place.centre.size))
+            array = array.reshape(-1, pieces, place.centre.size // pieces)
+            return array.swapaxes(0, 1).reshape(-1, array.shape[-1])
+
+        log_mass = by_row(log_mass)
+        if not density.source.normalize and not (abs(logsumexp(log_mass, 0)) < 1e-4).all():
+            raise ModelError(
+                "The density is too irregular to invert numerically. Give wf.Model a `sampler`."
+            )
+        total = np.exp(log_mass - log_mass.max(axis=0)).cumsum(axis=0)
+        rest = np.clip(np.nan_to_num(slant), -2, 2), edges[:-1], np.diff(edges, axis=0)
+        cumulative = np.concatenate([0 * total[:1], total[:-1]]) / total[-1]
+        return Inverse(*[cumulative, *map(by_row, (*rest, *region[2:], *place[:2]))])
+
+    found = in_parts(build, rows, (1 << 18) // cells)
     return Inverse(*(np.ascontiguousarray(array.T) for array in found))
 
 
-def _table(region: Region, place: Place, log_mass: Array, slant: Array, edges: Array) -> Inverse:
-    log_mass = np.where(log_mass < np.inf, log_mass, -np.inf)
-    total = np.exp(log_mass - log_mass.max(axis=0)).cumsum(axis=0)
-    cumulative = np.concatenate([0 * total[:1], total[:-1]]) / total[-1]
-    lower, upper = (np.broadcast_to(end, place.centre.shape) for end in region[2:])
-    return Inverse(
-        cumulative, np.clip(np.nan_to_num(slant), -2, 2), edges, lower, upper, *place[:2]
-    )
-
-
-def _check_mass(density: Density, log_mass: Array) -> None:
-    mass = np.exp(np.where(log_mass < np.inf, log_mass, -np.inf)).sum(axis=0)
-    if not density.source.normalize and not (abs(mass - 1) < 1e-5).all():
-        raise ModelError(
-            "The density is too irregular to invert numerically. Give wf.Model a `sampler`."
-        )
-
-
-def _of_reals(density: Density, region: Region, cells: int) -> Inverse:
-    interval, place = find_mass(density, region, _SEARCH)
+def _of_reals(
+    density: Density, region: Region, interval: Interval, place: Place, cells: int
+) -> tuple[Array, Array, Array]:
     step = (place.last - place.first) / cells
     edges = place.first + step * np.arange(cells + 1)[:, None]
 
@@ -77,13 +83,13 @@ def _of_reals(density: Density, region: Region, cells: int) -> Inverse:
     # Two Gauss points give each cell's mass to fourth order, and its slant.
     left, right = (log_density(edges[:-1] + step * (0.5 + side / 12**0.5)) for side in (-1, 1))
     log_mass = np.logaddexp(left, right) + np.log(place.width * step / 2)
-    _check_mass(density, log_mass)
-    return _table(region, place, log_mass, 12**0.5 * np.tanh((right - left) / 2), edges)
+    return log_mass, 12**0.5 * np.tanh((right - left) / 2), edges
 
 
-def _of_integers(density: Density, region: Region, cells: int) -> Inverse:
+def _of_integers(
+    density: Density, region: Region, interval: Interval, place: Place, cells: int
+) -> tuple[Array, Array, Array]:
     """Cells are single integers where they can be, and elsewhere runs as narrow as the map's."""
-    interval, place = find_mass(density, region, _SEARCH)
     heads = cells // _SINGLE_COUNTS // 2
     v = place.first + (place.last - place.first) * np.linspace(0, 1, cells - 2 * heads)[:, None]
     points = interval.points(place.centre, place.width * stretch(v)[0])
@@ -104,33 +110,35 @@ def _of_integers(density: Density, region: Region, cells: int) -> Inverse:
         for side in (-1, 1)
     )
     log_mass = np.logaddexp(left, right) + np.log(length / 2)
-    _check_mass(density, log_mass)
-    return _table(region, place, log_mass, np.tanh((right - left) / 2) * length / reach, edges)
+    return log_mass, np.tanh((right - left) / 2) * length / reach, edges
 
 
 def quantiles(inverse: Inverse, uniforms: Array, discrete: bool) -> Array:
     """The draws for `uniforms` (n, lanes), in JAX. The table has n rows, or one for all."""
-    rows, cells = inverse.cumulative.shape
-    first = (np.arange(rows, dtype=np.int32) * cells)[:, None]
-    cumulative = jnp.append(inverse.cumulative.ravel(), 0.0)
+    (rows, cells), pieces = inverse.cumulative.shape, inverse.centre.shape[1]
+    depth = (cells - 1).bit_length()
+    cumulative = jnp.pad(
+        inverse.cumulative, ((0, 0), (0, (1 << depth) + 1 - cells)), constant_values=1.0
+    )
+    row = np.arange(rows, dtype=np.int32)[:, None]
 
     def read(table: Array, index: Array) -> Array:
-        return table.ravel().at[index].get(mode="promise_in_bounds")
+        if table.shape[1] == 1:
+            return table
+        return table.ravel().at[row * table.shape[1] + index].get(mode="promise_in_bounds")
 
-    cell = jnp.broadcast_to(first, uniforms.shape)
-    for bit in reversed(range(cells.bit_length() - 1)):
-        cell = jnp.where(read(cumulative, cell + (1 << bit)) <= uniforms, cell + (1 << bit), cell)
-    below = read(cumulative, cell)
-    above = jnp.where(cell - first == cells - 1, 1.0, read(cumulative, cell + 1))
-    share, slant = (uniforms - below) / (above - below), read(inverse.slant, cell)
-    base = 1 - slant / 2
+    cell = jnp.zeros(uniforms.shape, np.int32)
+    for bit in reversed(range(depth)):
+        further = cell + (1 << bit)
+        cell = computed_once(jnp.where(read(cumulative, further) <= uniforms, further, cell))
+    below, slant = read(cumulative, cell), read(inverse.slant, cell)
+    share, base = (uniforms - below) / (read(cumulative, cell + 1) - below), 1 - slant / 2
     share = 2 * share / (base + jnp.sqrt(base**2 + 2 * slant * share) + 1e-300)
-    left, right = (read(inverse.edges, cell + first // cells + k) for k in (0, 1))
-    v = left + share * (right - left)
+    left, length = read(inverse.left, cell), read(inverse.length, cell)
     if discrete:
-        return jnp.minimum(jnp.floor(v), right - 1)
-    lower, upper, centre, width = (array[:, None] for array in inverse[3:])
-    points = Interval(lower, upper).points(centre, width * stretch(v)[0])
+        return left + jnp.minimum(jnp.floor(share * length), length - 1)
+    lower, upper, centre, width = (read(array, cell // (cells // pieces)) for array in inverse[4:])
+    points = Interval(lower, upper).points(centre, width * stretch(left + share * length)[0])
     # A draw that rounds to an end of the support would have no finite density.
     inside = jnp.nextafter(lower, np.inf), jnp.nextafter(upper, -np.inf)
     return jnp.clip(points.anchor + points.offset, *inside)
@@ -140,8 +148,9 @@ def warn_of_rounding(density: Density, inverse: Inverse) -> None:
     """Warn where float64 cannot tell a real share of the draws from an end of the support."""
     if density.support.discrete:
         return
-    lower, upper, centre, width = (array[:, None] for array in inverse[3:])
-    points = Interval(lower, upper).points(centre, width * stretch(inverse.edges[:, :-1])[0])
+    repeats = inverse.left.shape[1] // inverse.centre.shape[1]
+    lower, upper, centre, width = (array.repeat(repeats, axis=1) for array in inverse[4:])
+    points = Interval(lower, upper).points(centre, width * stretch(inverse.left)[0])
     x = points.anchor + points.offset
     lost = (x == lower) | (x == upper) | ((abs(x) <= 1e-300) & (abs(points.log_offset) > 600))
     share = (np.diff(inverse.cumulative, append=1.0) * lost).sum(axis=1).max()

@@ -6,7 +6,7 @@ multiple of the offset, and its logarithm from the offset's logarithm, which can
 """
 
 from wfjax._graph.algebra import ONE, ZERO, add, apply, div, log, mul, rebuild, sub
-from wfjax._graph.node import Node, ordered, variable
+from wfjax._graph.node import Node, dependents, ordered, variable
 
 ANCHOR, OFFSET, LOG_OFFSET = (variable(name) for name in ("#anchor", "#offset", "#log offset"))
 Affine = tuple[Node, Node]  # The value at the anchor, and the slope.
@@ -37,6 +37,25 @@ def anchored(root: Node, x: Node, *, fixed_ends: bool) -> Node:
         else:
             new[node] = rebuild(node, tuple(new[arg] for arg in node.args))
     return new[root]
+
+
+def landmarks(root: Node, x: Node) -> list[Node]:
+    """Where each affine function of x that `root` uses is nil: at its peaks, kinks and jumps."""
+    affine: dict[Node, Affine] = {x: (ZERO, ONE)}
+    varying, lines = dependents([root], [x]), []
+    for node in ordered([root]):
+        if node is x or node not in varying:
+            continue
+        parts = [affine.get(arg, (arg, ZERO)) for arg in node.args]
+        plain = all(arg in affine or arg not in varying for arg in node.args)
+        if plain and (line := _affine(node.op, parts)) is not None:
+            affine[node] = line
+        elif plain and node.op in ("lt", "le", "max", "min"):
+            lines.append((sub(parts[0][0], parts[1][0]), sub(parts[0][1], parts[1][1])))
+        elif node.op != "add":
+            lines += [affine[arg] for arg in node.args if arg in affine]
+    roots = (div(mul(-1.0, base), slope) for base, slope in lines if not base.shape + slope.shape)
+    return list(dict.fromkeys(roots))
 
 
 def _value(line: Affine) -> Node:

@@ -11,8 +11,8 @@ import numpy as np
 from wfjax._arrays import Array, namespace
 from wfjax._errors import ModelError
 from wfjax._graph.algebra import ZERO, add, apply, simplify
-from wfjax._graph.anchor import ANCHOR, OFFSET, anchored
-from wfjax._graph.node import Node, Sign, dependents, holds_tracers, ordered, variable
+from wfjax._graph.anchor import ANCHOR, OFFSET, anchored, landmarks
+from wfjax._graph.node import Node, Sign, dependents, frontier, holds_tracers, ordered, variable
 from wfjax._graph.program import Differentiable, Inputs, LaneMap, Program, name_variables
 from wfjax._graph.repair import repair
 from wfjax._model.design import Design
@@ -20,6 +20,7 @@ from wfjax._model.domain import REAL, Domain, Interval
 from wfjax._model.predictors import find_features, find_predictors
 from wfjax._model.source import Ends, Source
 
+_MAX_LANDMARKS = 7
 MAX_LOCAL_PARAMETERS = 100  # Third moments take the cube of this for each row.
 
 
@@ -101,9 +102,40 @@ class Density:
         return Differentiable(add(self.root, barrier), self.variables)
 
     @functools.cached_property
+    def landmarks(self) -> Program:
+        """Points at which to split an integral that does not settle whole."""
+        lower, upper = self._ends.roots
+        low, high = (
+            s * math.inf if e.number is None else e.number for s, e in ((-1, lower), (1, upper))
+        )
+        found = [] if self.support.discrete else landmarks(self.root, self.x)
+        inside = [node for node in found if node.number is None or low < node.number < high]
+        return Program(inside[:_MAX_LANDMARKS])
+
+    @functools.cached_property
+    def constants(self) -> Program:
+        """The terms of the log-density that are free of x. Large ones cancel, and lose digits."""
+        varying = dependents([self.root], [self.x])
+
+        def is_sum(node: Node) -> bool:
+            return node.op == "add" or (node.op == "mul" and node.args[0].number is not None)
+
+        return Program(
+            [n for n in frontier([self.root], lambda n: not is_sum(n)) if n not in varying]
+        )
+
+    @functools.cached_property
+    def largest_count(self) -> float:
+        """Differences of log-factorials have no digits left beyond this."""
+        operations = (node.op for node in dependents([self.root], [self.x]))
+        return 1e13 if any(op.startswith(("lgamma", "call")) for op in operations) else 1e300
+
+    @functools.cached_property
     def at_offset(self) -> Differentiable:
         """The log-density at an anchor plus an offset."""
-        root = anchored(self.root, self.x, fixed_ends=not self.moving)
+        marks = self.landmarks.roots
+        moving = self.moving or not dependents(marks, self.variables).isdisjoint(marks)
+        root = anchored(self.root, self.x, fixed_ends=not moving)
         return Differentiable(root, self.variables)
 
     @functools.cached_property

@@ -22,16 +22,12 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
 
     def __post_init__(self) -> None:
-        if not 0 < self.size <= MAX_PARAMETERS:
+        if not self.size:
             raise ModelError(
-                f"The model has {self.size:,} parameters, and wfjax fits from 1 to "
-                f"{MAX_PARAMETERS:,}. "
-                + (
-                    "For more, minimise the log-likelihood with a first-order optimiser."
-                    if self.size
-                    else "An argument with a default stays fixed unless `init` names it."
-                )
+                "The model has no parameters. An argument with a default stays fixed unless "
+                "`init` names it."
             )
+        check_count(self.size)
 
     @functools.cached_property
     def slices(self) -> dict[str, slice]:
@@ -79,6 +75,14 @@ class Layout:
             if len(set(labels)) == len(labels):
                 return tuple(labels)
         return self.labels({})
+
+
+def check_count(size: int) -> None:
+    if size > MAX_PARAMETERS:
+        raise ModelError(
+            f"The model has {size:,} parameters, and the limit is {MAX_PARAMETERS:,}. Use fewer, "
+            "or minimise the log-likelihood yourself with a first-order optimiser."
+        )
 
 
 def read_values(values: Any, argument: str, finite: bool = True) -> dict[str, Array]:

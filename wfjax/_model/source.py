@@ -4,14 +4,16 @@ They are traced at every call, and everything derived from them is cached by the
 changed closure or global gives a new answer, and a lambda built anew compiles nothing.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from wfjax._arrays import Array
-from wfjax._errors import ModelError
+from wfjax._arrays import Array, is_traced
+from wfjax._errors import DataError, ModelError
 from wfjax._graph.node import Node, constant, variable
 from wfjax._graph.trace import trace
 from wfjax._model.layout import Layout
@@ -20,6 +22,7 @@ from wfjax._model.signature import Signature
 from wfjax._model.support import Support
 
 Shape = tuple[int, ...]
+_INDEX_ERROR = "must have integer or boolean type"
 KEY = variable("#key", (2,))  # A random key's two words, which float64 holds exactly.
 
 
@@ -48,21 +51,25 @@ class Ends(NamedTuple):
     label: str
 
 
-def trace_model(model: Model, layout: Layout, covariates: Mapping[str, Shape]) -> Source:
+def trace_model(model: Model, layout: Layout, covariates: Mapping[str, Array]) -> Source:
+    """The model's graphs, for covariates of shape (R or 1, n, ...)."""
     parameters = tuple(map(variable, layout.names, layout.shapes))
-    given = tuple(variable(name, shape) for name, shape in covariates.items())
+    given = tuple(variable(name, value.shape[2:]) for name, value in covariates.items())
     named = parameters + given
     sampler = logsf = fisher = None
+    indices = functools.partial(_check_indices, covariates, layout)
     if model.sampler is not None:
         draw = Signature(model.sampler, "`sampler`", 1)
         (sampler,) = trace_named(
-            lambda k, **v: draw(_as_key(k), **v), draw.role, [KEY], named, None
+            lambda k, **v: draw(_as_key(k), **v), draw.role, [KEY], named, None, indices=indices
         )
     x = variable("#x", () if sampler is None else sampler.shape)
     density = Signature(model.logpdf, "the log-density", 1)
-    (logpdf,) = trace_named(density, density.role, [x], named, ())
+    (logpdf,) = trace_named(density, density.role, [x], named, (), indices=indices)
     if model.logsf is not None:
-        (logsf,) = trace_named(Signature(model.logsf, "`logsf`", 1), "`logsf`", [x], named, ())
+        (logsf,) = trace_named(
+            Signature(model.logsf, "`logsf`", 1), "`logsf`", [x], named, (), indices=indices
+        )
     if model.fisher is not None:
         closed, d = Signature(model.fisher, "`fisher`"), layout.size
         (fisher,) = trace_named(
@@ -95,19 +102,43 @@ def trace_named(
     named: Sequence[Node],
     shape: Shape | None,
     pair: bool = False,
+    indices: Callable[[list[str]], None] | None = None,
 ) -> list[Node]:
-    """Trace a user's function, and explain whatever goes wrong."""
+    """Trace a user's function, and explain whatever goes wrong.
 
-    def call(*args: Array) -> list[Array]:
-        values = {node.data: arg for node, arg in zip(named, args[len(leading) :], strict=True)}
-        result = function(*args[: len(leading)], **values)
-        if pair and (not hasattr(result, "__len__") or len(result) != 2):
-            raise ModelError(f"{role} must return a pair (lo, hi).")
-        return [_checked(each, role, shape) for each in (result if pair else [result])]
+    Arguments are floats. With `indices`, those that the function indexes with are passed as
+    integers, and `indices` checks them by name.
+    """
+    inputs = [*leading, *named]
+
+    def attempt(whole: list[Node]) -> list[Node]:
+        def call(*args: Array) -> list[Array]:
+            cast = [a.astype(int) if n in whole else a for n, a in zip(inputs, args, strict=True)]
+            values = dict(zip((node.data for node in named), cast[len(leading) :], strict=True))
+            result = function(*cast[: len(leading)], **values)
+            if pair and (not hasattr(result, "__len__") or len(result) != 2):
+                raise ModelError(f"{role} must return a pair (lo, hi).")
+            return [_checked(each, role, shape) for each in (result if pair else [result])]
+
+        return trace(call, inputs)
+
+    def needs_integers(whole: list[Node]) -> bool:
+        try:
+            attempt(whole)
+        except TypeError as error:
+            return _INDEX_ERROR in str(error)
+        return False
 
     try:
-        return trace(call, [*leading, *named])
-    except ModelError:
+        try:
+            return attempt([])
+        except TypeError as error:
+            if indices is None or _INDEX_ERROR not in str(error):
+                raise
+        whole = [node for node in inputs if needs_integers([n for n in inputs if n is not node])]
+        indices([node.data for node in whole])
+        return attempt(whole)
+    except (ModelError, DataError):
         raise
     except (TypeError, IndexError, ValueError, AttributeError) as error:
         first_line = str(error).strip().split("\n")[0]
@@ -115,6 +146,21 @@ def trace_named(
             f"JAX cannot trace {role}. {_remedy(error, named)}\n"
             f"{type(error).__name__}: {first_line}"
         ) from error
+
+
+def _check_indices(covariates: Mapping[str, Array], layout: Layout, names: list[str]) -> None:
+    """JAX would silently truncate a fraction, and clamp an index that is too large."""
+    size = max((length for shape in layout.shapes for length in shape), default=np.inf)
+    for name in names:
+        if name in layout.names:
+            raise ModelError(f"{name!r} is used as an index, so it belongs in `covariates`.")
+        if name in covariates and not is_traced(value := covariates[name]):
+            bad = np.argwhere((value != np.floor(value)) | (value < 0) | (value >= size))
+            if bad.size:
+                raise DataError(
+                    f"Row {bad[0, 1]} of the covariate {name!r} is {value[tuple(bad[0])]:g}, but "
+                    f"it is used as an index. Code it as whole numbers from 0 to {size - 1:g}."
+                )
 
 
 def _checked(result: Any, role: str, shape: Shape | None) -> Array:
@@ -144,8 +190,8 @@ def _remedy(error: Exception, named: Sequence[Node]) -> str:
         )
     if isinstance(error, errors.ConcretizationTypeError | errors.TracerIntegerConversionError):
         return "It passes a value to `math`, `float`, `int` or `range`. Use `jax.numpy` instead."
-    if "must have integer or boolean type" in str(error):
-        return "Data and covariates arrive as floats: index with `.astype(int)`."
+    if _INDEX_ERROR in str(error):
+        return "Arguments arrive as floats: index with `.astype(int)`."
     shapes = ", ".join(f"{node.data}: {node.shape or 'scalar'}" for node in named)
     return (
         f"It was called with one observation and {shapes}. An array parameter takes its shape "

@@ -20,7 +20,7 @@ _WALL = 230.0  # A logarithmic coordinate past this overflows in the third deriv
 _STEADY = 0.05  # The change in the log-determinant of a curvature that has settled.
 _FADE, _FADES = 0.25, 5  # So great a fall, so many times running, is a slope to a limit.
 _NOISE = 1e-6  # Below this squared decrement, rounding error can outweigh the true change.
-_MAX_REJECTIONS = 30
+_MAX_REJECTIONS, _FORGIVENESS = 30, 0.8  # Each step taken forgives some of the steps refused.
 
 
 class Local(NamedTuple):
@@ -49,7 +49,7 @@ class State(NamedTuple):
     logdet: Array
     first_logdet: Array
     length: Array  # The share of the step to try next.
-    heading: Array  # The last move that changed the curvature: where a divergence leads.
+    heading: Array  # The last move down a slope to a limit, or nil if there was none.
     steps: Array
     rejections: Array
     fades: Array
@@ -60,6 +60,7 @@ class State(NamedTuple):
 class Ending(NamedTuple):
     point: Array
     value: Array
+    decrement: Array
     swing: Array  # How far the log-determinant of the curvature has moved.
     steps: Array
     status: Array
@@ -87,7 +88,7 @@ def begin(point: Array) -> State:
         length=filled(1.0),
         heading=vector(),
         steps=filled(-1),
-        rejections=filled(0),
+        rejections=filled(0.0),
         fades=filled(0),
         idles=filled(0),
         status=filled(RUNNING),
@@ -116,7 +117,13 @@ def end(state: State, settings: Settings) -> Ending:
     point = namespace(state.point).where(done, state.point + state.step, state.point)
     swing = state.logdet - state.first_logdet
     return Ending(
-        _clip(point, settings), state.value, swing, state.steps, state.status, state.heading
+        _clip(point, settings),
+        state.value,
+        state.decrement,
+        swing,
+        state.steps,
+        state.status,
+        state.heading,
     )
 
 
@@ -140,7 +147,7 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     steady = ~first & (abs(logdet - old.logdet) < _STEADY)
     # Near the end the values are too close to compare, but the slopes are not.
     flatter = abs(total(gradient * move)) < 0.9 * abs(slope)
-    close = (old.decrement < 1e-3) & (abs(change) < 1e-3) & (old.rejections == 0)
+    close = (old.decrement < 1e-3) & (abs(change) < 1e-3)
     better = (change < 1e-4 * slope) | (close & (flatter | (steady & (old.decrement < _NOISE))))
     accepted = computed_once(running & finite & (first | better))
     rejected = running & ~accepted
@@ -153,6 +160,8 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     # With the whole Jacobian, the error left after this step shrinks as the last step's did.
     left = decrement * xp.minimum(decrement / old.decrement, 1.0) if settings.exact else decrement
     small = (decrement <= settings.tolerance**2) | (left <= settings.tolerance**2)
+    # Along a ridge of optima, the least curvature is only as large as the gradient.
+    small = small & ((margin**2 > 100 * decrement) | (idles > 0))
     converged = definite & steady & (longest < 1e-2) & (small | ((idles >= 3) & settings.exact))
     if settings.rough:
         converged = definite & (decrement < 0.01) & (longest < 0.5)
@@ -187,9 +196,9 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
         logdet,
         xp.where(first, logdet, old.first_logdet),
         _MAX_LOG_STEP / xp.maximum(longest, _MAX_LOG_STEP),
-        xp.where(steady, old.heading, move),
+        xp.where(fades >= _FADES - 2, move, old.heading),
         old.steps + 1,
-        0 * old.rejections,
+        _FORGIVENESS * old.rejections,
         fades,
         idles,
         status,

@@ -57,7 +57,8 @@ class Scenario:
         self.n = int(member.rows.count or n or 1)
         if (elements := self.n * density.x.size) > _MAX_SAMPLE:
             raise ValueError(
-                f"A simulated sample may hold {_MAX_SAMPLE:,} values, not {elements:,}."
+                f"A simulated sample may hold {_MAX_SAMPLE:,} values, not {elements:,}. "
+                "Use a smaller `n`: at this size, `bias` is as good as exact."
             )
         if density.vector and censor_at is not None:
             raise ValueError("`censor_at` needs scalar observations.")

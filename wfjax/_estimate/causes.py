@@ -1,0 +1,40 @@
+"""Look behind a solver's failure, with the expected information."""
+
+import numpy as np
+
+from wfjax._arrays import Array, take
+from wfjax._estimate.criterion import Criterion
+from wfjax._expect.information import Fault, Plan, expect, find_fault
+from wfjax._expect.integrate import QUICK
+from wfjax._linear import SINGULAR, invert
+from wfjax._status import Status
+
+
+def near(criterion: Criterion, start: Array) -> Array:
+    """A point near the start, where the information is not singular by coincidence."""
+    domain, density = criterion.domain, criterion.density
+    scalar = density.layout.repeat({node.data: not node.shape for node in density.parameters})
+    free = domain.to_free(start)
+    size = np.where(domain.bounded[:, None], 1.0, 0.1 * abs(free) * np.array(scalar)[:, None])
+    return domain.from_free(free + 0.1 * size * np.sin(1.0 + np.arange(len(start)))[:, None])
+
+
+def revised_status(
+    criterion: Criterion, plan: Plan, status: Array, end: Array, starts: list[Array]
+) -> Array:
+    """The model may be singular at every start, or irregular or flat where the solver ended."""
+    density, status, singular = criterion.density, status.copy(), True
+    logdets = []
+    for start in starts:
+        expected = expect(density, near(criterion, start), plan, 2, QUICK)
+        _, logdet, margin = invert(expected.information)
+        singular &= (abs(margin) <= SINGULAR) & (find_fault(density, expected) == Fault.NONE)
+        logdets.append(logdet)
+    lanes = np.flatnonzero((status == Status.MAX_STEPS) | (status == Status.NONFINITE))
+    if lanes.size and criterion.forced:
+        expected = expect(density, end[:, lanes], take(plan, lanes), 3, QUICK)
+        fault = find_fault(density, expected)
+        status[lanes[(fault == Fault.CUMULANTS) | (fault == Fault.INFORMATION)]] = Status.INEXACT
+        vanished = ~(invert(expected.information).logdet > np.fmax.reduce(logdets)[lanes] - 20)
+        status[lanes[vanished & (status[lanes] == Status.MAX_STEPS)]] = Status.DIVERGED
+    return np.where(singular, Status.SINGULAR, status)
