@@ -4,14 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wfjax._optional import require
+from wfjax._figures import PLAIN, legend, new_axes
 from wfjax._study.record import Plan, Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Labels come from users, so a dollar sign or an underscore in one is only a character.
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MARKERS = "osD^v<>"
 _BAR_WIDTH_IN_SE = 1.96
 _LOG_AXIS_RATIO = 10.0
@@ -21,7 +19,7 @@ _HISTOGRAM_TAIL = 0.001  # A few wild estimates would otherwise squeeze the rest
 def plot(record: Record, name: str, ax: "Axes | None") -> "Axes":
     column = _column(record.plan, name)
     if ax is None:
-        ax = require("matplotlib.pyplot").subplots(layout="constrained")[1]
+        ax = new_axes()
     if len(record.plan.settings) > 1:
         _bias_curves(ax, record, column)
     elif record.estimates is not None and record.tally.converged.any():
@@ -69,9 +67,9 @@ def _bias_curves(ax: "Axes", record: Record, column: int) -> None:
         ax.set_xscale("log")
     elif x.dtype.kind == "i":
         ax.locator_params(axis="x", integer=True)
-    ax.set_xlabel(x_label, **_PLAIN)
+    ax.set_xlabel(x_label, **PLAIN)
     _label_bias(ax, plan.labels[column])
-    _legend(ax, handles, title="points: simulated, with 95% bars\nlines: first order")
+    legend(ax, handles, title="points: simulated, with 95% bars\nlines: first order")
 
 
 def _layout(plan: Plan, column: int) -> tuple[str, np.ndarray, dict[str, list[int]]]:
@@ -108,9 +106,9 @@ def _histograms(ax: "Axes", plan: Plan, estimates: np.ndarray, column: int) -> N
         handles.append(ax.stairs(counts, edges, linewidth=1.5, label=method))
     truth = plan.settings[0].truth[column]
     handles.append(ax.axvline(truth, color="black", linestyle="--", linewidth=1, label="truth"))
-    ax.set_xlabel(f"estimate of {plan.labels[column]}", **_PLAIN)
+    ax.set_xlabel(f"estimate of {plan.labels[column]}", **PLAIN)
     ax.set_ylabel("replicates")
-    _legend(ax, handles)
+    legend(ax, handles)
 
 
 def _bias_points(ax: "Axes", record: Record, column: int) -> None:
@@ -122,15 +120,9 @@ def _bias_points(ax: "Axes", record: Record, column: int) -> None:
     ax.set_xticks(x, methods)
     ax.set_xlim(-0.5, len(methods) - 0.5)
     _label_bias(ax, record.plan.labels[column])
-    _legend(ax, [simulated, first_order])
+    legend(ax, [simulated, first_order])
 
 
 def _label_bias(ax: "Axes", label: str) -> None:
     ax.axhline(0.0, color="0.7", linewidth=0.8, zorder=0)
-    ax.set_ylabel(f"bias of {label}", **_PLAIN)
-
-
-def _legend(ax: "Axes", handles: list[Any], title: str | None = None) -> None:
-    legend = ax.legend(handles=handles, title=title, title_fontsize="small", alignment="left")
-    for text in legend.get_texts():
-        text.set(**_PLAIN)
+    ax.set_ylabel(f"bias of {label}", **PLAIN)

@@ -4,6 +4,7 @@ import numpy as np
 
 from wfjax._status import Status
 from wfjax._study.record import Record
+from wfjax._tables import aligned
 
 _FORMATS = {
     "truth": ".4g",
@@ -46,8 +47,11 @@ def as_text(record: Record, max_rows: int | None = None) -> str:
     if not plan.scenario_axis:
         del table["scenario"]
 
-    aligned = [_aligned(name, values[shown]) for name, values in table.items()]
-    lines = ["  ".join(cells) for cells in zip(*aligned, strict=True)]
+    cells = {
+        name: [format(value, _FORMATS.get(name, "")) for value in values[shown].tolist()]
+        for name, values in table.items()
+    }
+    lines = aligned(cells, _FLUSH_LEFT)
     if hidden := total - len(shown):
         lines.insert(1 + len(shown) // 2, f"... {hidden:,} more rows: print the study to see all")
 
@@ -80,9 +84,3 @@ def failure_note(record: Record) -> str:
         f"Some replicates failed to converge: {'; '.join(reports)}. They were not redrawn, so "
         "bias, RMSE and coverage are conditional on convergence. See `Study.failures`."
     )
-
-
-def _aligned(name: str, values: np.ndarray) -> list[str]:
-    cells = [name, *(format(value, _FORMATS.get(name, "")) for value in values.tolist())]
-    width = max(map(len, cells))
-    return [cell.ljust(width) if name in _FLUSH_LEFT else cell.rjust(width) for cell in cells]
