@@ -1,22 +1,30 @@
 """The result of a fit."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from wfjax._arrays import Array, in_parts, is_traced, namespace, quiet, take
+from wfjax._estimate import intervals, profile
 from wfjax._estimate.careful import lanes_per_pass
 from wfjax._estimate.criterion import Criterion
 from wfjax._estimate.estimate import Estimates
+from wfjax._estimate.plot import draw
 from wfjax._estimate.problem import Problem
+from wfjax._estimate.summary import Summary, columns, summarise
 from wfjax._linear import SINGULAR, invert
+from wfjax._model.domain import Domain
 from wfjax._model.layout import Layout
 from wfjax._model.model import title
+from wfjax._optional import require
 from wfjax._status import Status
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import log_likelihood, score_products
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _KINDS = ("expected", "observed", "sandwich")
 
@@ -33,6 +41,9 @@ class About:
     constraints: tuple[tuple[float, float], ...]  # One for each name.
     inferred: tuple[str, ...]
     prior: str
+    proper: bool | None  # As in `JointPrior`.
+    jeffreys: bool
+    vector: bool
     censoring: str
     problem: Problem | None  # None if it holds tracers, which must not outlive their trace.
 
@@ -149,6 +160,134 @@ class Fit:
         )
         return np.moveaxis(found[kind], -1, 0).reshape(*np.shape(self._lane), d, d)
 
+    @quiet
+    def confint(self, level: float = 0.95, kind: str = "wald") -> dict[str, Array]:
+        """Confidence intervals by name, each with a last axis of (lower, upper).
+
+        A Wald interval is symmetric in the logarithm of a positive parameter and in the logit of
+        a bounded one, so it keeps to the constraints. It ignores `bounds`, and works under `jit`.
+
+        A profile interval holds the values at which the criterion, minimised over the other
+        parameters, is within χ²₁(level) / 2 of its least value. The criterion is minus the
+        log-likelihood for "ml", with the penalty for "wf". Where the profile never rises so far,
+        the end is the edge of `bounds`, of the constraint or of the prior, which may be infinite.
+        A single maximum likelihood fit that `DIVERGED` has profile intervals too, if its
+        likelihood levels off, as under separation. Any other failed fit has NaN Wald intervals.
+
+        Args:
+            level: The coverage, between 0 and 1.
+            kind: "wald" or "expected" for Wald intervals from `se`; "observed" or "sandwich" for
+                Wald intervals from that `covariance`; or "profile".
+
+        Raises:
+            ValueError: There is nothing to profile: the method minimises no criterion, a single
+                fit failed, or the fit has been through a pickle or a JAX transformation.
+
+        Warns:
+            RuntimeWarning: An end of a profile interval could not be found, and is NaN.
+
+        Example:
+            >>> import wfjax as wf
+            >>> fit = wf.fit(wf.families.poisson, [1, 2, 6])
+            >>> fit.confint()["rate"].round(3), fit.confint(kind="profile")["rate"].round(3)
+            (array([1.561, 5.766]), array([1.442, 5.408]))
+        """
+        return self._about.layout.unflatten(self._ends(level, kind), axis=-2)
+
+    def summary(self, level: float = 0.95, kind: str = "wald") -> Summary:
+        """A report on the fit: a string, which a notebook shows as HTML.
+
+        For a batch it gives the counts by status and the spread of the estimates.
+
+        Args:
+            level: As for `confint`. For a batch, the share of estimates between the quantiles.
+            kind: As for `confint`. "observed" and "sandwich" change the standard errors too.
+        """
+        self._check_concrete("A summary")
+        return summarise(self, level, kind)
+
+    def to_frame(self, level: float = 0.95, kind: str = "wald") -> "pd.DataFrame":
+        """The estimates as a pandas DataFrame. Needs the `plot` extra.
+
+        The index is `parameter`, or for a batch (`replicate`, `parameter`). The columns are
+        `estimate`, `se`, `bias`, `lower`, `upper` and `status`. A failed fit has NaN estimates.
+
+        Args:
+            level: As for `confint`.
+            kind: As for `confint`. "observed" and "sandwich" change `se` too.
+        """
+        self._check_concrete("A data frame")
+        pandas, codes = require("pandas"), np.ravel(self._status)
+        index = pandas.Index(self.names, name="parameter")
+        if np.ndim(self._status):
+            replicates = pandas.RangeIndex(len(codes), name="replicate")
+            index = pandas.MultiIndex.from_product([replicates, index])
+        table = {name: each.ravel() for name, each in columns(self, level, kind).items()}
+        table["status"] = np.array([each.name for each in Status])[codes].repeat(len(self.names))
+        return pandas.DataFrame(table, index)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the fitted density over the data's histogram, and a quantile plot.
+
+        Weights count as repeated rows. Censored data appear as their Kaplan-Meier or Turnbull
+        estimate. A regression shows its quantile residuals against the standard normal; those of
+        discrete and censored rows are drawn at random, with a fixed seed. Needs the `plot` extra.
+
+        Args:
+            ax: A pair of Matplotlib axes, of which one may be None to leave that panel out. One
+                axes alone gets the histogram. By default, a new figure.
+
+        Returns:
+            `ax` as given, or an array of the two new axes.
+
+        Raises:
+            ValueError: The fit failed, is a batch, has vector observations, or has been through
+                a pickle or a JAX transformation.
+        """
+        return draw(*self._single("A plot"), ax)
+
+    def _ends(self, level: float, kind: str) -> Array:
+        """Intervals for the flat parameters, (..., d, 2)."""
+        z, covariance = intervals.normal_quantile(level), intervals.covariance_kind(kind)
+        layout, d = self._about.layout, self._about.layout.size
+        theta = self._theta.reshape(-1, d).T
+        if kind == "profile":
+            problem, status = self._problem("A profile interval"), np.asarray(self._status)
+            lanes = np.ravel(self._lane)
+            ends = profile.intervals(problem, self.method, np.asarray(theta), status, lanes, z)
+        else:
+            constraints = dict(zip(layout.names, self._about.constraints, strict=True))
+            matrices = self.covariance(covariance).reshape(-1, d, d).transpose(1, 2, 0)
+            pair = intervals.wald(Domain(layout.repeat(constraints)), theta, matrices, z)
+            ends = namespace(*pair).stack(pair)
+        return ends.T.reshape(*self._theta.shape, 2)
+
+    @property
+    def _concrete(self) -> bool:
+        return not is_traced(self) and isinstance(self._theta, np.ndarray | jax.Array)
+
+    def _check_concrete(self, subject: str) -> None:
+        if not self._concrete:
+            raise ValueError(
+                f"{subject} needs concrete numbers. Return the fit from the JAX transformation, "
+                "and ask for it outside."
+            )
+
+    def _single(self, subject: str) -> tuple[Problem, int, np.ndarray]:
+        """The problem, the lane in it and the estimate (d, 1), of one fit that did not fail."""
+        problem = self._problem(subject)
+        if np.ndim(self._status):
+            raise ValueError(
+                f"{subject} needs one fit, and this is a batch. Pick a replicate with "
+                "`jax.tree.map(lambda a: a[i], fit)`."
+            )
+        if self.status not in (Status.CONVERGED, Status.BOUNDARY):
+            raise ValueError(
+                f"{subject} needs an estimate, and this fit failed ({self.status.name}). "
+                "`fit` with throw=True gives the cause and the remedy."
+            )
+        return problem, int(self._lane), np.asarray(self._theta)[:, None]
+
     def _problem(self, subject: str) -> Problem:
         if self._about.problem is None or is_traced(self):
             raise ValueError(
@@ -164,8 +303,11 @@ class Fit:
         fields["_about"] = dataclasses.replace(self._about, problem=None)
         return Fit, tuple(fields.values())
 
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_() if self._concrete else None
+
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self._theta, np.ndarray | jax.Array):
+        if not self._concrete:
             return f"Fit({self.method}, traced)"
         if np.ndim(self._status):
             return (
@@ -215,8 +357,12 @@ def make_fit(problem: Problem, method: str, found: Estimates, batch: bool, trace
         tuple(density.constraints.values()),
         problem.inferred,
         problem.prior.label,
+        problem.prior.proper,
+        bool(problem.prior.is_jeffreys),
+        density.vector,
         problem.censoring,
         None if traced else problem,
     )
     arrays = (theta, covariances, *found[2:-1], size, np.arange(lanes))
-    return Fit(*[*jax.tree.map(outward, arrays), about])
+    fields: list[Any] = [*jax.tree.map(outward, arrays), about]
+    return Fit(*fields)

@@ -1,0 +1,234 @@
+"""A fit as text, HTML, a data frame and a figure."""
+
+import io
+import pickle
+from xml.etree import ElementTree
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import wfjax as wf
+from wfjax import families, priors
+
+RANDOM = np.random.default_rng(0)
+TIMES, LIMITS, DOSE = RANDOM.weibull(2.0, 40), RANDOM.uniform(0.3, 2, 40), RANDOM.normal(size=40)
+LABEL = "<b>$\\nope_{$</b> & co"
+PAIRS = wf.Model(
+    lambda x, mu: -jnp.sum((x - mu) ** 2) / 2 - jnp.log(2 * jnp.pi),
+    sampler=lambda key, mu: mu + jax.random.normal(key, (2,)),
+    constraints={"mu": "real"},
+)
+
+
+def exponential(x, rate):
+    return jnp.log(rate) - rate * x
+
+
+def words(fit, **options):
+    return " ".join(fit.summary(**options).split())
+
+
+def row(summary, label):
+    (line,) = (line for line in summary.splitlines() if line.startswith(f"{label} "))
+    return [float(cell) for cell in line.split()[1:]]
+
+
+def drawn(fit):
+    """The histogram's heights and edges, the curve, and the quantile plot's points."""
+    left, right = fit.plot(Figure().subplots(1, 2))
+    heights, edges, _ = left.patches[0].get_data()
+    return heights, edges, left.lines[0].get_data(), right.lines[0].get_data()
+
+
+def test_summary_shows_the_fit():
+    fit = wf.fit(exponential, TIMES, prior=priors.half_cauchy())
+    summary, text = fit.summary(), words(fit)
+    assert isinstance(summary, str) and repr(summary) == str(summary)
+    expected = [fit.params["rate"], fit.se["rate"], fit.bias["rate"], *fit.confint()["rate"]]
+    assert_allclose(row(summary, "rate"), expected, rtol=5e-3)
+    for part in [
+        "exponential",
+        "Wallace-Freeman",
+        "half_cauchy(scale=1)",
+        "Observations: 40",
+        "CONVERGED: a local optimum",
+        f"Steps: {fit.steps}",
+        "Support: positive (inferred)",
+        "rate: positive (inferred)",
+        f"Log-likelihood: {fit.loglik:.3f}",
+        f"Codelength: {fit.codelength:.3f}",
+        f"AIC: {fit.aic:.3f} BIC: {fit.bic:.3f}",
+    ]:
+        assert part in text
+    assert not any(word in text for word in ("Jeffreys", "comparable", "Censoring", "Monte"))
+
+
+def test_summary_takes_the_kind_of_interval():
+    fit = wf.fit(families.exponential, TIMES)
+    ends = fit.confint(0.9, "profile")["rate"]
+    assert_allclose(row(fit.summary(0.9, "profile"), "rate")[3:], ends, rtol=1e-4)
+    se = np.sqrt(fit.covariance("sandwich")[0, 0])
+    assert_allclose(row(fit.summary(kind="sandwich"), "rate")[1], se, rtol=1e-3)
+
+
+def test_summary_keeps_the_digits_that_matter():
+    fit = wf.fit(families.normal, 1e6 + TIMES / 1000)
+    assert_allclose(row(fit.summary(), "mu")[3:], fit.confint()["mu"], rtol=0, atol=1e-6)
+
+
+def test_summary_explains_the_prior():
+    text = words(wf.fit(families.exponential, TIMES))
+    assert "WF equals ML" in text and "not comparable" in text and "inferred" not in text
+    text = words(wf.fit(families.exponential, TIMES, prior=lambda rate: -rate / 2))
+    assert "not comparable between models: the prior has mass 2" in text
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "phrase"),
+    [
+        (np.minimum(TIMES, 1), {"censored": TIMES > 1}, "type I, at 1"),
+        (np.minimum(TIMES, LIMITS), {"censored": TIMES > LIMITS}, "Kaplan-Meier"),
+        (np.minimum(TIMES, 1), {"censored": TIMES > 1, "censor_at": 1.0}, "censor_at"),
+        (stats.CensoredData(TIMES, left=[0.5]), {"method": "ml"}, "falls back on the observed"),
+    ],
+)
+def test_summary_names_the_censoring_design(data, options, phrase):
+    assert phrase in words(wf.fit(families.exponential, data, **options))
+
+
+def test_vector_observations_have_a_monte_carlo_error_and_no_plot():
+    fit = wf.fit(PAIRS, TIMES.reshape(-1, 2))
+    assert "Monte Carlo error" in words(fit) and f"{fit.monte_carlo_error:.2g}" in words(fit)
+    with pytest.raises(ValueError, match="scalar observations"):
+        fit.plot()
+
+
+def test_a_failed_fit_does_not_look_like_an_estimate():
+    fit = wf.fit(families.poisson, [0, 0, 0], throw=False)
+    for text in (fit.summary(), fit._repr_html_()):
+        assert "FAILED" in text and "DIVERGED" in text and "not an estimate" in text
+        assert "s.e." not in text and "AIC" not in text
+    assert fit.to_frame().drop(columns="status").isna().all(axis=None)
+    with pytest.raises(ValueError, match="DIVERGED"):
+        fit.plot()
+
+
+def test_a_batch_shows_counts_and_spread():
+    fits = wf.fit_batch(families.poisson, [[1, 2], [0, 0], [4, 5], [3, np.nan], [2, 4]])
+    for part in ("CONVERGED: 3 (60.0%)", "DIVERGED: 1", "INVALID_DATA: 1", "the 2 that failed"):
+        assert part in words(fits)
+    assert_allclose(row(fits.summary(), "rate")[:2], [3.0, 1.5])
+    frame = fits.to_frame()
+    assert frame.index.names == ["replicate", "parameter"]
+    assert_allclose(frame["estimate"], [1.5, np.nan, 4.5, np.nan, 3.0])
+    assert frame.loc[(1, "rate"), "status"] == "DIVERGED"
+    with pytest.raises(ValueError, match="batch"):
+        fits.plot()
+    assert_allclose(drawn(jax.tree.map(lambda a: a[2], fits))[1], [3.5, 4.5, 5.5])
+    assert "DIVERGED: 2" in words(wf.fit_batch(families.poisson, np.zeros((2, 3))))
+
+
+def test_frame_of_a_regression():
+    design = pd.DataFrame({"one": 1.0, "dose": DOSE})
+    fit = wf.fit(families.gaussian_regression, TIMES, covariates={"X": design})
+    frame, line = fit.to_frame(0.8), stats.linregress(DOSE, TIMES)
+    assert list(frame.index) == ["one", "dose", "sigma"]
+    assert list(frame) == ["estimate", "se", "bias", "lower", "upper", "status"]
+    se = line.stderr * np.sqrt(38 / 40)
+    expected = [line.slope, se, *stats.norm.interval(0.8, line.slope, se)]
+    assert_allclose(frame.loc["dose", ["estimate", "se", "lower", "upper"]].tolist(), expected)
+
+
+def test_labels_stay_text():
+    model = wf.Model(families.gaussian_regression.logpdf, support="real", name=LABEL)
+    design = pd.DataFrame({LABEL: 1.0, "two\nlines": DOSE})
+    fit = wf.fit(model, TIMES, {"beta": np.zeros(2)}, covariates={"X": design})
+    page = ElementTree.fromstring(fit._repr_html_())
+    assert page.find(".//b") is None and LABEL in page.itertext()
+    assert LABEL in fit.summary() and "two\\nlines" in fit.summary()
+    ax = fit.plot(Figure().subplots())
+    ax.figure.savefig(io.BytesIO())  # Mathtext would fail on the label.
+    assert ax.get_title().endswith("& co")
+
+
+def test_summary_survives_a_pickle_and_refuses_a_tracer():
+    fit = wf.fit(families.exponential, TIMES)
+    assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
+    assert pickle.loads(pickle.dumps(fit.summary()))._repr_html_() == fit._repr_html_()
+    assert jax.jit(lambda same: same)(fit).summary() == fit.summary()
+    with pytest.raises(ValueError, match="concrete"):
+        jax.jit(lambda traced: traced.summary())(fit)
+
+
+def test_plot_makes_its_own_figure():
+    matplotlib.use("Agg")
+    from matplotlib import pyplot
+
+    fit = wf.fit(families.exponential, TIMES)
+    left, right = fit.plot()
+    pyplot.close(left.figure)
+    assert left.figure is right.figure
+    with pytest.raises(ValueError, match="`ax`"):
+        fit.plot("left")
+
+
+def test_plot_of_a_truncated_density():
+    data = TIMES[TIMES < 1.2] ** 2
+    fit = wf.fit(wf.Model(lambda x, rate: -rate * x, support=(0, 2), normalize=True), data)
+    known = stats.truncexpon(2 * fit.params["rate"], scale=1 / fit.params["rate"])
+    heights, edges, (x, y), (expected, observed) = drawn(fit)
+    assert_allclose(heights, np.histogram(data, edges, density=True)[0])
+    assert_allclose(y, known.pdf(x), rtol=1e-6)
+    assert_allclose(observed, np.sort(data))
+    assert_allclose(expected, known.ppf((np.arange(len(data)) + 0.5) / len(data)), rtol=1e-5)
+
+
+def test_plot_of_weighted_counts():
+    weights = np.array([3, 0, 5, 2])
+    fit = wf.fit(families.poisson, [0, 1, 2, 3], weights=weights)
+    heights, _, (x, y), (expected, _) = drawn(fit)
+    assert_allclose(heights, weights / 10)
+    assert_allclose(y, stats.poisson.pmf(x, 1.6))
+    assert_allclose(expected, stats.poisson.ppf([0.15, 0.55, 0.9], 1.6))
+
+
+def test_plot_of_censored_data_shows_the_kaplan_meier_estimate():
+    data = stats.CensoredData.right_censored(np.minimum(TIMES, LIMITS), TIMES > LIMITS)
+    heights, edges, _, _ = drawn(wf.fit(families.weibull, data))
+    below = stats.ecdf(data).cdf.evaluate(edges[1:])
+    assert_allclose(np.cumsum(heights * np.diff(edges)), below)
+
+
+def test_plot_of_interval_data_shows_turnbulls_estimate():
+    # The row over both cells says nothing of how they share the mass.
+    data = stats.CensoredData(left=[1.0], interval=[[1, 2], [1, 2], [0, 2], [2, 3]])
+    fit = wf.fit(families.exponential, data, method="ml")
+    expected, observed = drawn(fit)[3]
+    assert_allclose(observed, [1, 2])
+    assert_allclose(stats.expon.cdf(expected * fit.params["rate"]), [4 / 15, 4 / 5], rtol=1e-5)
+
+
+def test_quantile_residuals_of_a_gaussian_regression_are_its_standardised_residuals():
+    design, weights = np.column_stack([np.ones(40), DOSE]), np.arange(40) % 3
+    fit = wf.fit(families.gaussian_regression, TIMES, covariates={"X": design}, weights=weights)
+    residuals = (TIMES - design @ fit.params["beta"]) / fit.params["sigma"]
+    heights, edges, _, (_, observed) = drawn(fit)
+    assert_allclose(np.unique(observed.round(9)), np.sort(residuals[weights > 0]), atol=1e-6)
+    repeated = np.clip(residuals, edges[0], edges[-1]).repeat(weights)
+    assert_allclose(heights, np.histogram(repeated, edges, density=True)[0])
+
+
+def test_randomised_residuals_of_censored_counts_are_normal():
+    random = np.random.default_rng(1)
+    design = np.column_stack([np.ones(600), random.normal(size=600)])
+    counts = random.poisson(np.exp(design @ [0.0, 0.7]))
+    options = {"covariates": {"X": design}, "censored": counts > 3}
+    fit = wf.fit(families.poisson_regression, np.minimum(counts, 3), **options)
+    assert stats.kstest(drawn(fit)[3][1], "norm").pvalue > 0.05
