@@ -2,8 +2,9 @@
 
 import jax as _jax
 
-from wfjax import families, priors
+from wfjax import families, priors, smml
 from wfjax._errors import ConvergenceError, DataError, ModelError
+from wfjax._estimate.compare import compare
 from wfjax._estimate.fit import fit, fit_batch
 from wfjax._estimate.result import Fit
 from wfjax._estimate.theory import (
@@ -34,6 +35,7 @@ __all__ = [
     "Study",
     "bias",
     "codelength",
+    "compare",
     "cumulants",
     "families",
     "fisher_information",
@@ -45,4 +47,5 @@ __all__ = [
     "quantization_constant",
     "shift",
     "simulate",
+    "smml",
 ]
