@@ -63,7 +63,7 @@ def impossible_rows(criterion: Criterion, observed: Observed, given: Array) -> A
     ends = [density.support.lower.number, density.support.upper.number]
     at_end = np.isin(part.values, [end for end in ends if end is not None])
     on_edge = at_end.reshape(-1, *at_end.shape[-2:]).any(axis=0)
-    return bad & (on_edge | (~bad.all(axis=0) & (not density.moving)))
+    return bad & (on_edge | (~bad.all(axis=0) & (not density.moving_marks)))
 
 
 def check_model(problem: Problem, criterion: Criterion, theta: Array, observed: Observed) -> None:
@@ -151,7 +151,8 @@ def _runaway(
     runs = _closing_end(problem, found) or runs
     remedy = 'method="wf" with a proper prior'
     if criterion.penalised:
-        remedy = "a prior with lighter tails"
+        narrowed = domain != problem.density.domain
+        remedy = "a prior with a wider support" if narrowed else "a prior with lighter tails"
     what = "root" if criterion.forced and not criterion.penalised else "optimum"
     return (
         f"There is no finite {what}: {', and '.join(runs)}. Try {remedy}, a model with that "

@@ -110,8 +110,8 @@ def fit(
     if result.status in (Status.CONVERGED, Status.BOUNDARY):
         diagnose.check_short_cuts(problem, found.theta, 0)
         return result
-    diagnose.check_rows(problem, criterion)
     diagnose.check_model(problem, criterion, found.theta, problem.observed)
+    diagnose.check_rows(problem, criterion)
     if not throw:
         return result
     error = diagnose.failure(problem, criterion, found)

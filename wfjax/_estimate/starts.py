@@ -20,12 +20,13 @@ _ELEMENTS = 1 << 18
 
 
 class _Scales(NamedTuple):
-    low: Array  # The quartiles.
+    least: Array
     middle: Array
-    high: Array
+    high: Array  # The upper quartile.
     size: Array  # The mean magnitude. This and the rest are positive.
     spread: Array
     typical: Array
+    deviation: Array
 
 
 def candidates(criterion: Criterion, part: Part, given: Array, fixed: np.ndarray) -> Array:
@@ -50,24 +51,27 @@ def _scales(values: Array) -> _Scales:
     xp, ordered = namespace(values), namespace(values).sort(values, axis=0)
     n = len(ordered)
     low, middle, high = (ordered[(n - 1) * k // 4] for k in (1, 2, 3))
+    deviation = values.std(axis=0)
     size = abs(values).mean(axis=0)
     size = xp.where(size > 0, size, 1.0)
-    spread = xp.where(high > low, (high - low) / 1.35, values.std(axis=0))
+    spread = xp.where(high > low, (high - low) / 1.35, deviation)
     typical = xp.where(middle != 0, abs(middle), size)
     spread = xp.where(spread > 0, spread, typical)
-    return _Scales(low, middle, high, size, spread, typical)
+    return _Scales(
+        ordered[0], middle, high, size, spread, typical, xp.maximum(deviation, spread / 3)
+    )
 
 
 def _values(interval: Interval, scales: _Scales) -> list[Array]:
     lower, upper = interval
-    size, spread, typical = scales[3:]
+    size, spread, typical, deviation = scales[3:]
     if interval == REAL:
         log = namespace(typical).log(typical)
-        return [scales.middle, 0.1, log, -log, scales.low - spread, scales.high, -0.1, 1.3]
+        return [scales.middle, 0.1, log, -log, scales.least - spread, scales.high, -0.1, 1.3]
     if np.isfinite(upper - lower):
         shares = [0.5, 0.1, 0.3, 0.7, 0.9, 1 / (1 + size)]
         return [lower + (upper - lower) * share for share in shares] + [size, scales.middle]
-    gaps = [1.1, typical, spread, 1 / size, 4.3, 0.2, typical / spread, spread**2]
+    gaps = [1.1, typical, spread, 1 / size, 4.3, 0.2, typical / spread, 2 * deviation]
     return [lower + gap if np.isfinite(lower) else upper - gap for gap in gaps]
 
 

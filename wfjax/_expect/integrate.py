@@ -185,7 +185,13 @@ def _refine(
         errors[:, lanes[better]] = new[:, better]
         # More nodes cannot mend rounding error or an infinite moment, but may find a lost hump.
         lost_mass = unit_mass & (finer.log_mass < -1e-2) & (finer.error > 0) & (finer.error < 1e-3)
-        hopeful = (rule.nodes < 513) | (new < old / 2).any(axis=0) | lost_mass | (longest < 1e5)
+        hopeful = (
+            (rule.nodes < 513)
+            | (new < old / 2).any(axis=0)
+            | lost_mass
+            | (longest < 1e5)
+            | (density.support.discrete and not density.smooth)
+        )
         lanes = lanes[(errors[1, lanes] > TOLERANCE) & hopeful]
     return best
 

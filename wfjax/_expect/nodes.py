@@ -15,6 +15,7 @@ from wfjax._graph.program import Program, name_variables
 from wfjax._model.density import Density, lanes_first
 
 _HEAD = 32  # Integers at each end of a long range that are always summed one by one.
+_RAMP_CAUTION = 30.0  # Until the nodes resolve the ramp, halving them understates the error.
 _RAMP = 2.2 * np.sqrt(2)  # Gentle enough that, past the ramp, the sum equals the integral.
 
 
@@ -144,7 +145,8 @@ def _window(first: Array, lower: Array, upper: Array, count: int) -> Nodes:
     xp = namespace(first, lower, upper)
     index = np.arange(count)[:, None]
     x = first + index
-    cut = ((index == 0) & (x > lower)) | ((index == count - 1) & (x < upper))
+    # Several terms stand for what is cut, in case the mass skips some integers.
+    cut = ((index < count // 8) & (first > lower)) | ((index >= count * 7 // 8) & (x[-1] < upper))
     return _at(x, xp.where(x <= upper, 0.0, -np.inf), np.zeros((count, 1)), 1.0 * cut)
 
 
@@ -155,7 +157,7 @@ def _for_integers(density: Density, region: Region, rule: Rule) -> Nodes:
         nodes = _window(lower, lower, upper, max(int(count), 1))
         return nodes._replace(alternation=None, edge=None)
     lowest = xp.where(lower > -np.inf, lower, xp.minimum(upper - rule.nodes, -(rule.nodes // 2)))
-    if rule.drop is None:
+    if rule.drop is None or not density.smooth:
         return _window(lowest, lower, upper, rule.nodes)
 
     # The ends are summed. The rest is summed too if it fits, and otherwise integrated, with a
@@ -163,8 +165,9 @@ def _for_integers(density: Density, region: Region, rule: Rule) -> Nodes:
     interval, place = find_mass(density, region, rule)
     smooth = _trapezoid(interval, place, rule.nodes)
     x = smooth.points.anchor + smooth.points.offset
-    first = xp.where(xp.isfinite(x[0]), xp.floor(x[0]), lowest)
-    fits = (x[-1] - first < rule.nodes - 1) | (upper - lower < rule.nodes)
+    first = xp.where(xp.isfinite(x[0]), xp.floor(x[0]), lowest) - rule.nodes // 8
+    fits = (x[-1] - first < rule.nodes * 7 // 8) | (upper - lower < rule.nodes)
+    first = xp.where(upper - lower < rule.nodes, lower, first)
     index = np.arange(_HEAD)[:, None]
     ends = xp.concatenate(xp.broadcast_arrays(lower + index, upper - index))
     once = xp.concatenate(
@@ -179,7 +182,9 @@ def _for_integers(density: Density, region: Region, rule: Rule) -> Nodes:
     def integrated() -> Nodes:
         share = xp.where(abs(x) < density.largest_count, xp.maximum(1 - summed_share(x), 0.0), 0.0)
         share = xp.where((x > lower + 1) & (x < upper - 1), share, 0.0)
-        return _at(x, smooth.log_weight + xp.log(share), smooth.alternation, smooth.edge)
+        return _at(
+            x, smooth.log_weight + xp.log(share), _RAMP_CAUTION * smooth.alternation, smooth.edge
+        )
 
     inner = lower + _HEAD, upper - _HEAD
     body = choose(

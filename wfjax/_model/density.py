@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, namespace
-from wfjax._errors import ModelError
+from wfjax._arrays import Array, is_traced, namespace
+from wfjax._errors import DataError, ModelError
 from wfjax._graph.algebra import ZERO, add, apply, simplify
 from wfjax._graph.anchor import ANCHOR, OFFSET, anchored, landmarks
 from wfjax._graph.node import Node, Sign, dependents, frontier, holds_tracers, ordered, variable
@@ -17,9 +17,10 @@ from wfjax._graph.program import Differentiable, Inputs, LaneMap, Program, name_
 from wfjax._graph.repair import repair
 from wfjax._model.design import Design
 from wfjax._model.domain import REAL, Domain, Interval
-from wfjax._model.predictors import find_features, find_predictors
+from wfjax._model.predictors import find_features, find_indices, find_predictors
 from wfjax._model.source import Ends, Source
 
+_JAGGED = {"ceil", "convert_element_type", "cos", "floor", "rem", "round", "sin"}
 _MAX_LANDMARKS = 7
 MAX_LOCAL_PARAMETERS = 100  # Third moments take the cube of this for each row.
 
@@ -40,6 +41,7 @@ class Density:
         roots = simplify(repair(roots), known)
         if ends.discrete:
             roots = _without_rounding(roots, self.x)
+        self._indices = find_indices(roots, [self.x, *self.parameters])
         roots = self._localise(roots)
         self.root, self._ends, self._logsf = roots[0], Program(roots[1:3]), roots[3]
         self.moving = not dependents(roots[1:3], self.variables).isdisjoint(roots[1:3])
@@ -113,6 +115,22 @@ class Density:
         return Program(inside[:_MAX_LANDMARKS])
 
     @functools.cached_property
+    def moving_marks(self) -> bool:
+        """Whether an end of the support or a landmark moves with the parameters."""
+        marks = self.landmarks.roots
+        return self.moving or not dependents(marks, self.variables).isdisjoint(marks)
+
+    @functools.cached_property
+    def smooth(self) -> bool:
+        """Whether a mass function varies so smoothly that its sum equals its integral."""
+        for node in dependents([self.root], [self.x]):
+            name = node.data.name if node.op == "call" else node.op
+            spike = name == "eq" and any(abs(arg.number or 0) > 8 for arg in node.args)
+            if spike or name in _JAGGED:
+                return False
+        return True
+
+    @functools.cached_property
     def constants(self) -> Program:
         """The terms of the log-density that are free of x. Large ones cancel, and lose digits."""
         varying = dependents([self.root], [self.x])
@@ -133,9 +151,7 @@ class Density:
     @functools.cached_property
     def at_offset(self) -> Differentiable:
         """The log-density at an anchor plus an offset."""
-        marks = self.landmarks.roots
-        moving = self.moving or not dependents(marks, self.variables).isdisjoint(marks)
-        root = anchored(self.root, self.x, fixed_ends=not moving)
+        root = anchored(self.root, self.x, fixed_ends=not self.moving_marks)
         return Differentiable(root, self.variables)
 
     @functools.cached_property
@@ -162,6 +178,7 @@ class Density:
     def design(self, covariates: Mapping[str, Array]) -> Design:
         """The design for covariates of shape (R or 1, n, ...)."""
         given = {name: value.swapaxes(0, 1) for name, value in covariates.items()}
+        self._check_indices(given)
         features = {name: given[name] for name in sorted(self._covariates)}
         for name, program in self._features.items():
             (value,) = program(given)
@@ -173,6 +190,18 @@ class Density:
             matrix = (matrix if matrix.ndim == 4 else matrix[None, None]).transpose(2, 0, 3, 1)
             matrix = np.ascontiguousarray(matrix) if xp is np else matrix
         return Design(matrix, {name: lanes_last(value, 2) for name, value in features.items()})
+
+    def _check_indices(self, given: Inputs) -> None:
+        for program, size in self._indices:
+            if (
+                not is_traced(index := program(given)[0])
+                and (bad := np.argwhere((index < 0) | (index >= size))).size
+            ):
+                raise DataError(
+                    f"Row {bad[0, 0]} of the covariate {', '.join(program.inputs)} indexes past the "
+                    f"end of an array of {size}, which JAX would not report. Code it from 0 to "
+                    f"{size - 1}, or give a longer array in `init`."
+                )
 
     @functools.cached_property
     def _jacobian(self) -> LaneMap:

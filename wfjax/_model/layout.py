@@ -25,7 +25,8 @@ class Layout:
         if not self.size:
             raise ModelError(
                 "The model has no parameters. An argument with a default stays fixed unless "
-                "`init` names it."
+                "`init` names it. A SciPy distribution cannot be traced: see wf.families and "
+                "jax.scipy.stats."
             )
         check_count(self.size)
 

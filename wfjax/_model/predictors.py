@@ -6,6 +6,7 @@ The density is then differentiated in those few scalars, and matrix products do 
 from collections.abc import Mapping, Sequence
 
 from wfjax._graph.node import Node, dependents, frontier, ordered
+from wfjax._graph.program import Program
 
 _LINEAR_IN_FIRST = {
     "broadcast_in_dim",
@@ -54,6 +55,23 @@ def find_features(roots: Sequence[Node], varying_inputs: Sequence[Node]) -> list
         for node in dict.fromkeys([*used, *roots])
         if node in opaque and node not in varying and not node.shape
     ]
+
+
+def find_indices(
+    roots: Sequence[Node], varying_inputs: Sequence[Node]
+) -> list[tuple[Program, int]]:
+    """Each index that is made from covariates, with the length of what it indexes."""
+    varying, found = dependents(roots, varying_inputs), []
+    for node in ordered(roots):
+        name = node.data.name if node.op == "call" else None
+        if name in ("dynamic_slice", "gather"):
+            shape = node.args[0].shape
+            sizes = shape if name == "dynamic_slice" else [max(shape, default=1)]
+            found += [
+                pair for pair in zip(node.args[1:], sizes, strict=False) if pair[0] not in varying
+            ]
+    programs = [(Program([index]), size) for index, size in dict.fromkeys(found)]
+    return [(program, size) for program, size in programs if program.inputs]
 
 
 def match_columns(

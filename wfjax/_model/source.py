@@ -149,17 +149,16 @@ def trace_named(
 
 
 def _check_indices(covariates: Mapping[str, Array], layout: Layout, names: list[str]) -> None:
-    """JAX would silently truncate a fraction, and clamp an index that is too large."""
-    size = max((length for shape in layout.shapes for length in shape), default=np.inf)
+    """JAX would silently truncate a fraction, and wrap a negative index."""
     for name in names:
         if name in layout.names:
             raise ModelError(f"{name!r} is used as an index, so it belongs in `covariates`.")
         if name in covariates and not is_traced(value := covariates[name]):
-            bad = np.argwhere((value != np.floor(value)) | (value < 0) | (value >= size))
+            bad = np.argwhere((value != np.floor(value)) | (value < 0))
             if bad.size:
                 raise DataError(
                     f"Row {bad[0, 1]} of the covariate {name!r} is {value[tuple(bad[0])]:g}, but "
-                    f"it is used as an index. Code it as whole numbers from 0 to {size - 1:g}."
+                    f"it is used as an index. Code it as whole numbers from 0."
                 )
 
 
