@@ -309,6 +309,18 @@ def test_zeta_has_a_power_tail_to_normalise(a, method, power):
     assert_allclose(fit.se["a"], (200 * information(fit.params["a"])) ** -0.5, 1e-6)
 
 
+@pytest.mark.parametrize("rate", [50.0, 500.0])
+@pytest.mark.parametrize("period", [2, 5])
+def test_counts_heaped_on_multiples(rate, period):
+    def heaped(x, rate, h):
+        return poisson(x, rate) + h * (x % period == 0)
+
+    model = wf.Model(heaped, support="counts", normalize=True)
+    share = np.e / (np.e + period - 1)
+    found = wf.fisher_information(model, {"rate": rate, "h": 1.0})
+    assert_information(found, np.diag([1 / rate, share * (1 - share)]))
+
+
 @pytest.mark.parametrize(("lo", "hi"), [(0.0, np.inf), (-1.0, 4.0), (-np.inf, 2.0)])
 def test_truncated_normal(lo, hi):
     def truncated(mu, sigma):
@@ -408,6 +420,20 @@ def test_library_beta_at_equal_shapes(name):
         return stats.beta.logpdf(x, *t).sum() + np.linalg.slogdet(dirichlet_information(t))[1] / 2
 
     assert_maximises(wf.fit(PEERS[name][0], x, method="firth"), objective)
+
+
+def test_skew_normal_from_jax_scipy():
+    def logpdf(x, a, mu, s):
+        return jnp.log(2) + jstats.norm.logpdf(x, mu, s) + jstats.norm.logcdf(a * (x - mu) / s)
+
+    def objective(t):
+        grid = np.linspace(70, 110, 2001)
+        scores = gradient(lambda t: stats.skewnorm.logpdf(grid, *t), t, [3e-3] * 3)
+        information = scores * stats.skewnorm.pdf(grid, *t) @ scores.T
+        return stats.skewnorm.logpdf(x, *t).sum() - np.linalg.slogdet(information)[1] / 2
+
+    x = stats.skewnorm.rvs(-3, 100, 3, 200, random_state=np.random.default_rng(0))
+    assert_maximises(wf.fit(logpdf, x, prior=wf.priors.flat()), objective)
 
 
 def test_init_names_the_defaults_that_are_free():
