@@ -135,6 +135,11 @@ def test_every_row_censored():
     assert f"rate {NIL}" in message
 
 
+def test_two_touching_intervals():
+    data = stats.CensoredData(interval=[[1.0, 2.0]] * 4 + [[2.0, 3.0]] * 2)
+    assert f"sigma {NIL}" in failure(Status.DIVERGED, families.normal, data)
+
+
 def test_weights_that_leave_one_value():
     assert f"k {UP}" in failure(Status.DIVERGED, weibull, SAMPLE, weights=[0, 0, 4, 0, 0])
 
@@ -229,6 +234,12 @@ def test_methods_built_on_ml_diverge_with_it(method):
     assert f"rate {NIL}" in failure(Status.DIVERGED, poisson, [0] * 6, method=method)
 
 
+def test_runaway_to_the_end_of_the_prior():
+    message = failure(Status.DIVERGED, weibull, SAMPLE, method="wf", prior=wf.priors.uniform(0, 2))
+    assert "lam rises towards 2" in message
+    assert "lighter tails" not in message
+
+
 def test_remedies_for_divergence_work():
     assert_params(wf.fit(poisson, [0] * 6, prior=wf.priors.gamma(2, 1)), rate=1.5 / 7)
     fit = wf.fit(negbin, UNDERDISPERSED, method="ml", bounds={"size": (0.1, 100)})
@@ -291,6 +302,11 @@ def test_two_parameters_for_one_probability():
 def test_ridge_of_maxima():
     # The likelihood of two Cauchy values is constant on the half circle that joins them.
     assert "mu, sigma" in failure(Status.SINGULAR, families.cauchy, [1.0, 3.0])
+
+
+def test_one_inspection_time():
+    data = stats.CensoredData(left=[1.0] * 3, right=[1.0] * 2)
+    assert "mu, sigma" in failure(Status.SINGULAR, families.normal, data)
 
 
 def test_start_at_a_stationary_point_that_is_no_maximum():
@@ -500,6 +516,12 @@ def test_large_overdispersed_counts(unit):
         )
 
     assert_params(wf.fit(negbin, x, method="ml"), rtol=1e-5, mu=x.mean(), size=root(score, 1, 50))
+
+
+def test_gross_outlier():
+    x = np.r_[np.tile(SAMPLE, 3), -1e6]
+    mu, sigma = stats.gumbel_r.fit(x)
+    assert_params(wf.fit(families.gumbel, x, method="ml"), mu=mu, sigma=sigma)
 
 
 def test_rare_event_in_a_billion_trials():

@@ -291,6 +291,14 @@ def test_forgotten_shape_of_the_coefficients():
         wf.fit(lambda y, beta, X: jstats.norm.logpdf(y, X @ beta), COUNTS, covariates={"X": DESIGN})
 
 
+def test_index_past_the_end_of_a_parameter():
+    def model(y, means, group):
+        return jstats.norm.logpdf(y, means[group.astype(int)])
+
+    with pytest.raises((wf.ModelError, wf.DataError), match=r"means|group"):
+        wf.fit(model, SAMPLE, {"means": np.zeros(2)}, covariates={"group": [0, 0, 1, 1, 2]})
+
+
 @pytest.mark.parametrize("n", [0, -3, np.nan, "ten", None])
 def test_bad_sample_size(n):
     with pytest.raises(ValueError, match="`n`"):

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
@@ -15,6 +15,7 @@ from wfjax import Status
 SHAPE, SCALE, REAL = st.floats(0.4, 8), st.floats(0.05, 20), st.floats(-10, 10)
 PRIORS = {"positive": wf.priors.gamma(2, 0.2), "real": wf.priors.normal(0, 10)}
 LOG_PRIORS = {"positive": stats.gamma(2, scale=5).logpdf, "real": stats.norm(0, 10).logpdf}
+LIGHT_TAILED = [1.13476, 1.06097, 4.21881, 0.25406, 3.44569, 3.49524, 0.68282, 3.64244, 2.32018]
 
 
 class Family(NamedTuple):
@@ -69,7 +70,7 @@ def seeded(examples):
         derandomize=True,
         database=None,
         deadline=None,
-        phases=[Phase.generate],
+        phases=[Phase.explicit, Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
 
@@ -134,6 +135,7 @@ def test_row_order_does_not_matter(case, seed):
 
 @seeded(60)
 @given(samples(SCALED), st.sampled_from([1e9, 1e-9, 3.7e4, 2.9e-6]))
+@example(("lomax", np.array([LIGHT_TAILED])), 1e-9)
 def test_units_do_not_matter(case, unit):
     name, (data,) = case
     fit, scaled = fit_one(name, data), fit_one(name, data * unit)
