@@ -20,6 +20,7 @@ from wfjax._theory.censoring import Observed
 _ELEMENTS = 1 << 18
 _FEW_INTEGRALS = 32  # Up to this many a step, the Jacobian of the force costs next to nothing.
 _CHEAP_ROUNDS = 30
+_PATIENCE = 10  # Short, since a start scaled to the data is tried next.
 _OTHER_RANKS = 0.0, 0.03, 0.15  # Not the best three, which are often much the same.
 
 
@@ -118,7 +119,7 @@ def retry(outcome: Outcome, starts: Array, run: Callable[[np.ndarray, Array], Ou
     if lanes.size:
         new, old = run(lanes, starts[:, lanes]), take(outcome, lanes)
         unsure = (old.status == Status.MAX_STEPS) | (old.status == Status.SINGULAR)
-        lower = new.value < old.value + 1e-3 * (new.status == Status.DIVERGED) - 1e-6
+        lower = new.value < old.value + 0.1 * (new.status == Status.DIVERGED) - 1e-6
         better = np.flatnonzero(new.found | (unsure & lower) | (old.status == Status.NONFINITE))
         put(outcome, lanes[better], Outcome(*(array[..., better] for array in new)))
 
@@ -152,7 +153,7 @@ def descend(
     criterion: Criterion, observed: Observed, theta: Array, options: Options, rough: bool = False
 ) -> Outcome:
     """One run of the solver from `theta`."""
-    settings = settings_for(criterion, options)._replace(rough=rough)
+    settings = settings_for(criterion, options)._replace(rough=rough, patience=_PATIENCE)
     start = free_start(criterion, theta, settings)
     led = lead(criterion, observed, start, settings, options.solver)
     state, rounds = newton.begin(led.point), 3 * options.max_steps + 30
@@ -193,13 +194,13 @@ def conclude(
     status = xp.where(ending.status == newton.RUNNING, int(Status.MAX_STEPS), ending.status)
     # A run that stalls after so long a way has met rounding error on its way to a limit.
     drift = abs((ending.point - start) * settings.logarithmic[:, None]).max(axis=0)
-    far = (drift > 10) | (abs(ending.swing) > 20)
-    stalled = (ending.steps < options.max_steps) | (ending.steps > 50)
     heading = xp.zeros_like(start) if ending.heading is None else ending.heading
     slid = (heading != 0).any(axis=0)
+    stalled = (ending.steps < options.max_steps) | (ending.steps > 50)
     stalled = stalled & (ending.status == Status.MAX_STEPS) & (slid | (ending.decrement > 0.1))
-    stalled = stalled | (status == Status.SINGULAR)
-    status = xp.where(far & stalled, int(Status.DIVERGED), status)
+    stalled = stalled & ((drift > 10) | (abs(ending.swing) > 20))
+    flat = (status == Status.SINGULAR) & (slid | (drift > 10))
+    status = xp.where(stalled | flat, int(Status.DIVERGED), status)
     theta = criterion.domain.from_free(ending.point)
     if options.bounds is not None and settings.box is not None:
         for bound, end in zip(options.bounds, settings.box, strict=True):

@@ -59,7 +59,7 @@ def _smooth(criterion: Criterion, observed: Observed, free: Array) -> tuple[floa
     theta, slope, _ = criterion.domain.chart(free[:, None])
     value, gradient = np.zeros(1), np.zeros_like(theta)
     if criterion.penalised:
-        value, gradient = criterion.prior.log_density(theta, {}, 1)
+        value, gradient = criterion.prior.log_density(theta, 1)
     for part in observed.parts:
         # An integral needs second derivatives for its own check.
         integrated = part.values is None or density.source.normalize

@@ -55,7 +55,7 @@ def _log_mass(prior: JointPrior, theta: tuple[float, ...]) -> tuple[float, str]:
 
     def log_density(free: Array) -> Array:
         point, slope, _ = domain.chart(free)
-        value = prior.log_density(point, {}, 0)[0] + np.log(slope).sum(axis=0)
+        value = prior.log_density(point, 0)[0] + np.log(slope).sum(axis=0)
         return np.where(domain.holds(point).all(axis=0) & (value < np.inf), value, -np.inf)
 
     base = domain.to_free(np.array(theta)[:, None])

@@ -38,7 +38,7 @@ def candidates(criterion: Criterion, part: Part, given: Array, fixed: np.ndarray
     rows = []
     for part_of_theta, own in zip(layout.slices.values(), layout.shapes, strict=True):
         if own:  # An array is tried as given, and at its plainest value.
-            choice = (np.arange(_CHOICES) % 2 == 0)[:, None]
+            choice = (np.arange(_CHOICES) == 0)[:, None]
             rows.append(xp.where(choice, given[part_of_theta, None], plain[part_of_theta, None]))
         else:
             values = _values(domain.intervals[part_of_theta.start], scales)

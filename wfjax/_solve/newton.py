@@ -36,6 +36,7 @@ class Settings(NamedTuple):
     max_steps: Array
     exact: bool = True  # Whether the Hessian is the whole Jacobian of the gradient.
     box: tuple[Array, Array] | None = None
+    patience: int = 100  # So many longest steps down a straight slope show that it has no end.
     rough: bool = False  # Stop near the optimum, without proof that there is one.
 
 
@@ -51,8 +52,8 @@ class State(NamedTuple):
     length: Array  # The share of the step to try next.
     heading: Array  # The last move down a slope to a limit, or nil if there was none.
     steps: Array
-    rejections: Array
-    fades: Array
+    rejections: Array  # Recent steps that were refused, or gained nothing.
+    fades: Array  # Steps running down a fading slope or, if negative, down a straight one.
     idles: Array
     status: Array
 
@@ -153,28 +154,40 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     rejected = running & ~accepted
 
     longest = largest(step * along_first(settings.logarithmic, 1))
-    fading = ~first & (logdet < old.logdet - _FADE)
-    fades = xp.where(fading, old.fades + 1, 0)
-    idles = old.idles + (steady & (decrement < _NOISE) & (decrement > 0.8 * old.decrement))
+    # Towards a limit the decrement falls slowly, and towards a ridge of optima very fast.
+    fading = ~first & (logdet < old.logdet - _FADE) & (decrement > 0.02 * old.decrement)
+    straight = (decrement > 1e8) & (longest > _MAX_LOG_STEP)
+    fades = xp.where(fading, xp.maximum(old.fades, 0) + 1, 0)
+    fades = xp.where(straight, xp.minimum(old.fades, 0) - 1, fades)
+    idles = old.idles + (
+        steady & (old.length == 1) & (decrement < _NOISE) & (decrement > 0.8 * old.decrement)
+    )
     definite = margin > SINGULAR
     # With the whole Jacobian, the error left after this step shrinks as the last step's did.
     left = decrement * xp.minimum(decrement / old.decrement, 1.0) if settings.exact else decrement
     small = (decrement <= settings.tolerance**2) | (left <= settings.tolerance**2)
-    # Along a ridge of optima, the least curvature is only as large as the gradient.
-    small = small & ((margin**2 > 100 * decrement) | (idles > 0))
-    converged = definite & steady & (longest < 1e-2) & (small | ((idles >= 3) & settings.exact))
+    # Only a whole step shows that the curvature is steady, and not that of a plateau or a ridge.
+    settled = definite & steady & (old.length == 1) & (longest < 1e-2)
+    converged = settled & (small | ((idles >= 3) & settings.exact))
     if settings.rough:
         converged = definite & (decrement < 0.01) & (longest < 0.5)
     sliding = (old.fades >= _FADES) & (old.decrement < 1e-4)
     wall = largest(trial * along_first(settings.logarithmic, 1)) > _WALL
-    diverged = wall | ((fades >= _FADES) & (decrement < 1e-12)) | (sliding & ~definite)
+    stuck = old.rejections >= _MAX_REJECTIONS
+    diverged = (
+        wall
+        | (fades <= -settings.patience)
+        | ((fades >= _FADES) & (decrement < 1e-12))
+        | (sliding & ~definite)
+    )
     verdicts = [
         (accepted & ((old.steps + 1 >= settings.max_steps) | (idles >= 3)), Status.MAX_STEPS),
+        (running & stuck, Status.MAX_STEPS),
+        (running & stuck & (old.decrement < _NOISE), Status.SINGULAR),
         (accepted & (abs(margin) <= SINGULAR) & (decrement < 1e-10), Status.SINGULAR),
         (accepted & diverged, Status.DIVERGED),
         (accepted & converged, Status.CONVERGED),
         (accepted & converged & held, Status.BOUNDARY),
-        (rejected & (old.rejections >= _MAX_REJECTIONS), Status.MAX_STEPS),
         (rejected & sliding, Status.DIVERGED),
         (rejected & first, Status.NONFINITE),
     ]
@@ -198,7 +211,7 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
         _MAX_LOG_STEP / xp.maximum(longest, _MAX_LOG_STEP),
         xp.where(fades >= _FADES - 2, move, old.heading),
         old.steps + 1,
-        _FORGIVENESS * old.rejections,
+        xp.where(decrement < _NOISE, old.rejections + 1, _FORGIVENESS * old.rejections),
         fades,
         idles,
         status,
