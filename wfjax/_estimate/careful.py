@@ -97,6 +97,8 @@ def _solve(
     tried = [start]
     for other in others():
         fresh = np.all([(other != each).any(axis=0) for each in tried], axis=0)
+        # An optimiser that gets nowhere is not to be saved by a start that is already the optimum.
+        fresh &= is_newton(options.solver) | (outcome.status != Status.MAX_STEPS)
         tried.append(other)
         retry(
             outcome,

@@ -1,7 +1,7 @@
 """Drive SciPy's, optax's and jaxopt's optimisers over a function that NumPy evaluates.
 
-optax and jaxopt are imported here alone, when first asked for. A line search runs without `jit`:
-it can then call NumPy directly, and nothing compiles again for a new model or optimiser.
+optax and jaxopt are imported here alone, when first asked for. Only an optimiser's own update is
+compiled, once for each size of problem: no model or data set compiles anything.
 """
 
 import contextlib
@@ -10,17 +10,17 @@ import functools
 import importlib
 import inspect
 import warnings
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, MutableMapping
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from wfjax._arrays import Array
 
-UPDATES_PER_STEP = 25  # Of an optax optimiser without a line search.
+_UPDATES_PER_STEP = 25  # Of an optax optimiser without a line search.
 _ENDLESS = 10**6
 _CHOICES = (
     '`solver` must be "newton", "lbfgs", an optax optimiser such as optax.adam(0.05), or a jaxopt '
@@ -38,14 +38,57 @@ class Objective(Protocol):
     size: int
     box: tuple[Array, Array] | None
 
-    def __call__(self, point: Array) -> tuple[float, Array]:
+    def __call__(self, point: Array, /) -> tuple[float, Array]:
         """The value and the gradient, at the point's projection on the box."""
 
     def spend(self, steps: float) -> None: ...
 
 
-class _NeedsValues(Exception):
-    pass
+class _Table:
+    """The objective as a compiled line search sees it.
+
+    The objective may itself run JAX, which can deadlock inside a callback. So a callback only
+    looks a point up. If it is missing, it is evaluated afterwards and the update is run again.
+    """
+
+    _open: ClassVar[MutableMapping[int, "_Table"]] = weakref.WeakValueDictionary()
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self._open[id(self)] = objective, self
+        self._known: dict[bytes, tuple[float, Array]] = {}
+        self._missing: list[Array] = []
+        self.consulted = False
+
+    def run(self, step: Callable[..., Any], solver: Any, *arguments: Any) -> Any:
+        """`step(solver, evaluate, *arguments)`, compiled."""
+        self._known.clear()
+        while True:
+            result = jax.device_get(_compiled(step, solver)(id(self), *arguments))
+            if not self._missing:
+                return result
+            point, self._missing, self.consulted = self._missing[0], [], True
+            self._known[point.tobytes()] = self._objective(point)
+
+    @classmethod
+    def look_up(cls, handle: Array, point: Array) -> tuple[Array, Array]:
+        table, point = cls._open[int(np.asarray(handle))], np.array(point)
+        if point.tobytes() not in table._known:
+            table._missing.append(point)
+        # So good a stand-in ends the search at once.
+        value, gradient = table._known.get(point.tobytes(), (-1e30, np.zeros_like(point)))
+        return np.float64(value), gradient
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(step: Callable[..., Any], solver: Any) -> Callable[..., Any]:
+    def run(handle: Array, *arguments: Any) -> Any:
+        def evaluate(point: Array) -> tuple[Array, Array]:
+            shapes = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct(point.shape, float)
+            return jax.pure_callback(_Table.look_up, shapes, handle, point)
+
+        return step(solver, evaluate, *arguments)
+
+    return jax.jit(run)
 
 
 def is_newton(solver: Any) -> bool:
@@ -78,13 +121,13 @@ def _driver(solver: Any) -> Callable[[Objective], None]:
         shown = repr(kind) if isinstance(kind, str) else getattr(kind, "__name__", type(kind))
         raise ValueError(f"{_CHOICES}, not {shown}.{hint}")
     try:
-        _build(solver, lambda point: (0.0, point), lambda point: None)
+        _build(solver, lambda point: (0.0, point))
     except TypeError as error:
         raise ValueError(
             f"The solver {kind.__name__} cannot be built: {error}. Give its settings with "
             "functools.partial."
         ) from None
-    return functools.partial(_run_jaxopt, solver)
+    return functools.partial(_run_jaxopt if hasattr(kind, "update") else _run_wrapper, solver)
 
 
 def _library(thing: Any) -> str:
@@ -106,7 +149,7 @@ def _run_lbfgs(objective: Objective) -> None:
     options = {"ftol": 0.0, "gtol": 0.0}
     if objective.box is not None:
         bounded = _jaxopt().ScipyBoundedMinimize
-        _run_jaxopt(functools.partial(bounded, method="L-BFGS-B", options=options), objective)
+        _run_wrapper(functools.partial(bounded, method="L-BFGS-B", options=options), objective)
         return
     importlib.import_module("scipy.optimize").minimize(
         objective,
@@ -119,54 +162,17 @@ def _run_lbfgs(objective: Objective) -> None:
 
 
 def _run_optax(optimiser: Any, objective: Objective) -> None:
-    point = np.zeros(objective.size)
-    update, state = _compiled(optimiser), optimiser.init(jnp.asarray(point))
-    try:
-        while True:
-            point, state = update(point, state, *objective(point))
-            point = np.asarray(point) if objective.box is None else np.clip(point, *objective.box)
-            objective.spend(1 / UPDATES_PER_STEP)
-    except _NeedsValues:
-        value_fn = _differentiable(objective)
-    with jax.disable_jit():
-        while True:
-            point, state = _update(optimiser, value_fn, point, state, *objective(point))
-            objective.spend(1)
+    table, point = _Table(objective), np.zeros(objective.size)
+    state = jax.device_get(jax.jit(optimiser.init)(point))
+    while True:
+        point, state = table.run(_optax_step, optimiser, point, state, *objective(point))
+        point = point if objective.box is None else np.clip(point, *objective.box)
+        objective.spend(1 if table.consulted else 1 / _UPDATES_PER_STEP)
 
 
-def _update(
-    optimiser: Any, value_fn: Any, point: Array, state: Any, value: Array, gradient: Array
+def _optax_step(
+    optimiser: Any, evaluate: Any, point: Array, state: Any, value: Array, gradient: Array
 ) -> tuple[Array, Any]:
-    optimiser = importlib.import_module("optax").with_extra_args_support(optimiser)
-    point, value, gradient = map(jnp.asarray, (point, value, gradient))
-    move, state = optimiser.update(
-        gradient, state, point, value=value, grad=gradient, value_fn=value_fn
-    )
-    return point + move, state
-
-
-@functools.lru_cache(maxsize=8)
-def _compiled(optimiser: Any) -> Callable[..., tuple[Array, Any]]:
-    """The optimiser's update, which raises if it turns out to search along a line."""
-
-    def refuse(point: Array) -> Array:
-        raise _NeedsValues
-
-    return jax.jit(functools.partial(_update, optimiser, refuse))
-
-
-def _on_arrays(objective: Objective) -> Callable[..., tuple[Array, Array]]:
-    def evaluate(point: Array) -> tuple[Array, Array]:
-        with jax.disable_jit(False):  # Parts of a density may be compiled.
-            value, gradient = objective(np.asarray(point))
-        return jnp.asarray(value, float), jnp.asarray(gradient)
-
-    return evaluate
-
-
-def _differentiable(objective: Objective) -> Callable[[Array], Array]:
-    evaluate = _on_arrays(objective)
-
     @jax.custom_jvp
     def value_fn(point: Array) -> Array:
         return evaluate(point)[0]
@@ -176,32 +182,51 @@ def _differentiable(objective: Objective) -> Callable[[Array], Array]:
         value, gradient = evaluate(*primals)
         return value, gradient @ tangents[0]
 
-    return lambda point: value_fn(point)
-
-
-def _build(solver: Any, fun: Callable[..., Any], callback: Callable[[Array], None]) -> Any:
-    kind, given = getattr(solver, "func", solver), getattr(solver, "keywords", {})
-    defaults = {"maxiter": _ENDLESS, "projection": _jaxopt().projection.projection_box}
-    # jaxopt writes into `options`, and refuses what it has written the next time.
-    own = {"options": dict(given.get("options") or {}), "callback": callback}
-    own |= {"fun": fun, "value_and_grad": True, "jit": False, "implicit_diff": False}
-    settings = defaults | given | own
-    return solver(**{name: settings[name] for name in _fields(kind) & set(settings)})
+    update = importlib.import_module("optax").with_extra_args_support(optimiser).update
+    move, state = update(gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
+    return point + move, state
 
 
 def _run_jaxopt(solver: Any, objective: Objective) -> None:
-    built = _build(solver, _on_arrays(objective), lambda point: objective.spend(1))
-    point = jnp.zeros(objective.size)
-    box = tuple(map(jnp.asarray, objective.box or (point - np.inf, point + np.inf)))
-    stepwise = hasattr(built, "update")
-    taken = inspect.signature(getattr(type(built), "update" if stepwise else "run")).parameters
+    table, point = _Table(objective), np.zeros(objective.size)
+    extra = _extra_arguments(solver, "update", objective)
+    state = table.run(_jaxopt_start, solver, point, *extra)
+    while True:
+        point, state = table.run(_jaxopt_step, solver, point, state, *extra)
+        objective.spend(1)
+
+
+def _jaxopt_start(solver: Any, evaluate: Any, *arguments: Any) -> Any:
+    return _build(solver, evaluate).init_state(*arguments)
+
+
+def _jaxopt_step(solver: Any, evaluate: Any, *arguments: Any) -> Any:
+    return _build(solver, evaluate).update(*arguments)
+
+
+def _run_wrapper(solver: Any, objective: Objective) -> None:
+    """jaxopt's wrappers of SciPy, which run their own loop."""
+    built = _build(
+        solver,
+        lambda point: objective(np.asarray(point)),
+        jit=False,
+        callback=lambda point: objective.spend(1),
+    )
+    built.run(np.zeros(objective.size), *_extra_arguments(solver, "run", objective))
+
+
+def _build(solver: Any, evaluate: Callable[[Array], Any], **own: Any) -> Any:
+    kind, given = getattr(solver, "func", solver), getattr(solver, "keywords", {})
+    settings = {"maxiter": _ENDLESS, "projection": _jaxopt().projection.projection_box, **given}
+    # jaxopt writes into `options`, and refuses what it has written the next time.
+    settings["options"] = dict(given.get("options") or {})
+    settings |= {"fun": lambda point: evaluate(point), "value_and_grad": True, **own}
+    return solver(**{name: settings[name] for name in _fields(kind) & set(settings)})
+
+
+def _extra_arguments(solver: Any, method: str, objective: Objective) -> list[Any]:
+    """What a jaxopt solver for constrained problems takes after the point."""
+    box = objective.box or tuple(np.full(objective.size, end) for end in (-np.inf, np.inf))
+    taken = inspect.signature(getattr(getattr(solver, "func", solver), method)).parameters
     offered = {"bounds": box, "hyperparams_proj": box, "hyperparams_prox": None}
-    extra = [value for name, value in offered.items() if name in taken]
-    with jax.disable_jit():
-        if not stepwise:
-            built.run(point, *extra)
-            return
-        state = built.init_state(point, *extra)
-        while True:
-            point, state = built.update(point, state, *extra)
-            objective.spend(1)
+    return [value for name, value in offered.items() if name in taken]

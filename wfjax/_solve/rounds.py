@@ -21,6 +21,7 @@ _AIM = 0.01  # In standard errors.
 _GAIN = 0.01  # A round ends when it has cut the gradient to this share.
 _FIRST_ALLOWANCE = 10  # Steps in a round. It doubles when used up, to suit a slow optimiser.
 _MAX_LOG_STEP, _MAX_LOG_MOVE = 3.0, 10.0
+_WALL = 200.0  # A logarithm this large is diverging, as Newton's iteration can still tell.
 _FLATTEST = 1e-8  # The least scaled curvature, which limits drift where nothing is identified.
 _TOO_HIGH = 1e6
 _MAX_HALVINGS = 20
@@ -45,7 +46,8 @@ def approach(
     while _is_finite(local):
         this = _Round(smooth, point, local, settings, min(allowance, settings.max_steps - steps))
         first = this.distance if first is None else first
-        if this.distance > _AIM and steps < settings.max_steps:
+        lost = abs(point * settings.logarithmic).max() > _WALL
+        if this.distance > _AIM and steps < settings.max_steps and not lost:
             external.minimise(solver, this)
             steps += this.steps
             allowance *= 2 if this.steps >= allowance else 1
