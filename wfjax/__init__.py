@@ -2,7 +2,7 @@
 
 import jax as _jax
 
-from wfjax import families, priors
+from wfjax import families, priors, smml
 from wfjax._errors import ConvergenceError, DataError, ModelError
 from wfjax._estimate.compare import compare
 from wfjax._estimate.fit import fit, fit_batch
@@ -47,4 +47,5 @@ __all__ = [
     "quantization_constant",
     "shift",
     "simulate",
+    "smml",
 ]
