@@ -114,6 +114,13 @@ def test_separation_diverges_and_firth_does_not(solver):
 
 
 @both_kinds
+@pytest.mark.parametrize("method", ["firth", "median"])
+def test_a_force_that_cannot_be_held_still(solver, method):
+    data = np.random.default_rng(3).gamma(30, 1e-3, 12)
+    assert_same(solver, wf.families.gamma, data, method=method)
+
+
+@both_kinds
 def test_other_failures_keep_their_cause(solver):
     assert wf.fit(WEIBULL, [2.0] * 5, solver=solver, throw=False).status == wf.Status.DIVERGED
     twice = {"X": np.c_[np.ones(25), TIMES, TIMES]}

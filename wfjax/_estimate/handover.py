@@ -27,10 +27,10 @@ def lead(
 
     def on_lane(lane: int) -> Approach:
         own = take(observed, [lane])
-        evaluate = criterion.evaluator(own, exact=False)
 
-        def survey(free: Array) -> Local:
-            return jax.tree.map(lambda array: array[..., 0], evaluate(free[:, None]))
+        def survey(free: Array, exact: bool) -> Local:
+            local = criterion.evaluator(own, exact)(free[:, None])
+            return jax.tree.map(lambda array: array[..., 0], local)
 
         return approach(
             solver, lambda free: _smooth(criterion, own, free), survey, start[:, lane], settings

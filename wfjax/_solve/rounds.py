@@ -2,8 +2,9 @@
 
 A round starts the optimiser afresh, in coordinates where the curvature at its start is the
 identity and the optimum seems one unit away. So a learning rate means the same in every problem.
-A force is held still for the round, which gives it a potential. Only a round's start needs the
-Hessian and the force: its iterations take a value and a gradient.
+A force is held still for the round, which gives it a potential; if that misleads, it is taken as
+linear. Only a round's start needs the Hessian and the force: its iterations take a value and a
+gradient.
 """
 
 from collections.abc import Callable
@@ -17,13 +18,14 @@ from wfjax._solve import external
 from wfjax._solve.newton import Local, Settings
 
 Smooth = Callable[[Array], tuple[float, Array]]  # The value and the gradient, without the force.
+Survey = Callable[[Array, bool], Local]  # The whole criterion; if true, with the force's Jacobian.
 _AIM = 0.01  # In standard errors.
 _GAIN = 0.01  # A round ends when it has cut the gradient to this share.
 _FIRST_ALLOWANCE = 10  # Steps in a round. It doubles when used up, to suit a slow optimiser.
 _MAX_LOG_STEP, _MAX_LOG_MOVE = 3.0, 10.0
 _WALL = 200.0  # A logarithm this large is diverging, as Newton's iteration can still tell.
 _FLATTEST = 1e-8  # The least scaled curvature, which limits drift where nothing is identified.
-_TOO_HIGH = 1e6
+_TOO_HIGH, _TRUSTED = 1e6, 2.0
 _MAX_HALVINGS = 20
 
 
@@ -35,24 +37,25 @@ class Approach(NamedTuple):
 
 
 def approach(
-    solver: Any,
-    smooth: Smooth,
-    survey: Callable[[Array], Local],
-    point: Array,
-    settings: Settings,
+    solver: Any, smooth: Smooth, survey: Survey, point: Array, settings: Settings
 ) -> Approach:
-    """Run `solver` from `point` (d,). `survey` gives the whole criterion, with no lane axis."""
-    local, steps, allowance, first = survey(point), 0, _FIRST_ALLOWANCE, None
+    """Run `solver` from `point` (d,)."""
+    local, steps, allowance, first, stiff = survey(point, False), 0, _FIRST_ALLOWANCE, None, False
     while _is_finite(local):
-        this = _Round(smooth, point, local, settings, min(allowance, settings.max_steps - steps))
+        jacobian = survey(point, True).hessian - local.hessian if stiff else None
+        left = min(allowance, settings.max_steps - steps)
+        this = _Round(smooth, point, local, jacobian, settings, left)
         first = this.distance if first is None else first
         lost = abs(point * settings.logarithmic).max() > _WALL
-        if this.distance > _AIM and steps < settings.max_steps and not lost:
+        if this.distance > _AIM and left > 0 and not lost:
             external.minimise(solver, this)
             steps += this.steps
             allowance *= 2 if this.steps >= allowance else 1
-            if (reached := _accept(this, survey, local)) is not None:
-                point, local = reached
+            point, local = _accept(this, survey, local)
+            if this.lowest < 0 and point is not this.best and not stiff:
+                stiff = True  # The force changes too fast to be held still.
+                continue
+            if point is not this.origin:
                 continue
         # A start that happens to lie within a standard error is not the optimiser's doing.
         near = this.distance <= np.clip(_GAIN * first, _AIM, 1.0)
@@ -64,33 +67,40 @@ def _is_finite(local: Local) -> bool:
     return bool(np.isfinite(local.value + local.gradient.sum() + local.hessian.sum()))
 
 
-def _accept(
-    this: "_Round", survey: Callable[[Array], Local], old: Local
-) -> tuple[Array, Local] | None:
+def _accept(this: "_Round", survey: Survey, old: Local) -> tuple[Array, Local]:
     """The round's best point, or one on the way to it if the force changed too much."""
     point = this.best
     for _ in range(_MAX_HALVINGS if this.lowest < 0 else 0):
-        new = survey(point)
+        new = survey(point, False)
         change = new.value - old.value
         if new.force is not None:
             change += (new.force + old.force) @ (point - this.origin) / 2
         if _is_finite(new) and change < min(this.change(point)[0] / 2, 0.0):
             return point, new
         point = (point + this.origin) / 2
-    return None
+    return this.origin, old
 
 
 class _Round:
     """The function that the optimiser sees in one round: an `external.Objective`."""
 
     def __init__(
-        self, smooth: Smooth, origin: Array, local: Local, settings: Settings, allowance: int
+        self,
+        smooth: Smooth,
+        origin: Array,
+        local: Local,
+        jacobian: Array,
+        settings: Settings,
+        allowance: int,
     ) -> None:
         self.size, self.origin, self.best, self.lowest = len(origin), origin, origin, 0.0
         self._smooth, self._logarithmic = smooth, settings.logarithmic
         self._allowance, self._spent = allowance, 0.0
         self._level, gradient = smooth(origin)
-        self._force = local.gradient - gradient
+        self._forced = not np.allclose(local.gradient, gradient, rtol=1e-9, atol=0.0)
+        self._stiffness = None if jacobian is None else (jacobian + jacobian.T) / 2
+        if jacobian is not None:
+            local = local._replace(hessian=local.hessian + self._stiffness)
         lower, upper = self._ends = [np.ravel(end) for end in settings.box or (-np.inf, np.inf)]
 
         # Far out in a logarithm the curvature can vanish, and the slope must limit the step.
@@ -100,6 +110,12 @@ class _Round:
         held &= abs(edge - origin) * np.sqrt(abs(np.diag(hessian))) <= _AIM
         self.snapped = np.where(held, edge, origin)
         whole = _whitening(hessian, ~held)
+        if jacobian is not None:
+            # The part that has no potential is held at its value after a Newton step.
+            twist = (jacobian - self._stiffness) @ whole
+            step = np.linalg.solve(np.eye(self.size) + whole.T @ twist, -local.gradient @ whole)
+            local = local._replace(gradient=local.gradient + twist @ step)
+        self._force = local.gradient - gradient
         self.distance = float(np.linalg.norm(local.gradient @ whole))
 
         # An edge within reach must stay square to the axes, so that the box is still a box.
@@ -131,9 +147,10 @@ class _Round:
             raise external.Finished
 
     def change(self, point: Array) -> tuple[float, Array]:
-        """The rise from the origin with the force held still, and its gradient."""
-        value, gradient = self._smooth(point)
-        return value - self._level + self._force @ (point - self.origin), gradient + self._force
+        """The rise from the origin with the round's stand-in for the force, and its gradient."""
+        (value, gradient), move = self._smooth(point), point - self.origin
+        force = self._force + (0.0 if self._stiffness is None else self._stiffness @ move)
+        return value - self._level + (self._force + force) @ move / 2, gradient + force
 
     def __call__(self, scaled: Array) -> tuple[float, Array]:
         if not np.isfinite(scaled @ scaled):
@@ -143,6 +160,8 @@ class _Round:
         point = np.clip(self.origin + self._basis @ inside, lower, upper)
         value, gradient = self.change(point)
         sound = np.isfinite(value + gradient.sum()) and value < _TOO_HIGH * self._height
+        # A stand-in for the force holds only nearby.
+        sound = sound and not (self._forced and abs(inside).max() > _TRUSTED)
         if not sound or (abs(point - self.origin) * self._logarithmic).max() > _MAX_LOG_MOVE:
             # Few optimisers survive a NaN, but all turn back from a bowl.
             return self._offset + 1 + scaled @ scaled, 2 * scaled
