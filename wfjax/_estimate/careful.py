@@ -101,6 +101,8 @@ def _persist(
     tried = [first]
     for other in (pulled_back(criterion, plain, outcome.theta), plain, *ranked):
         fresh = np.all([(other != each).any(axis=0) for each in tried], axis=0)
+        # An optimiser that gets nowhere is not to be saved by a start that is already the optimum.
+        fresh &= is_newton(options.solver) | (outcome.status != Status.MAX_STEPS)
         tried.append(other)
         retry(
             outcome,
