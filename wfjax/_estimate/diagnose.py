@@ -140,9 +140,10 @@ def _runaway(
 ) -> str:
     domain, heading = criterion.domain, found.heading
     units = np.sqrt(abs(diagonal(information))) * domain.chart(domain.to_free(point))[1]
-    # A logarithm has no units, and a step of one in it is long whatever the information.
-    pace = abs(heading) * np.where(domain.bounded[:, None], np.nanmax([*units, [1.0]]), units)
-    pace = np.nan_to_num(pace[:, 0])
+    # A logarithm has no units, and what lies on the line often only drifts along with one.
+    pace = abs(heading[:, 0]) * domain.bounded
+    if not pace.max() > 0.05:
+        pace = np.nan_to_num(abs(heading * units)[:, 0])
     runs = [
         f"{problem.labels[i]} {'rises' if heading[i, 0] > 0 else 'falls'} towards "
         + _spell_end(domain.intervals[i][int(heading[i, 0] > 0)])

@@ -16,6 +16,7 @@ from wfjax._expect.nodes import (
     Region,
     Rule,
     evaluate,
+    find_mass,
     in_pieces,
     longest_range,
     on_lanes,
@@ -153,10 +154,8 @@ def _refine(
             return _apply(density, *task, order, rule)
         return in_parts(lambda part: _apply(density, *take(task, part), order, rule), count, size)
 
-    def forgiven(moments: Moments, region: Region) -> Moments:
+    def forgiven(moments: Moments, slack: Array) -> Moments:
         """Less the error that rounding in the log-density explains, which no rule can mend."""
-        sizes = [abs(term) for term in on_lanes(density.constants, density, region)]
-        slack = np.minimum(np.nan_to_num(_ROUNDING * sum(sizes)), _MAX_ROUNDING)
         log_mass = moments.log_mass - unit_mass * np.clip(moments.log_mass, -slack, slack)
         third = np.maximum(moments.third_error - slack, 0) if order == 3 else None
         error = np.maximum(moments.error - slack, 0)
@@ -170,15 +169,17 @@ def _refine(
         return np.where(errors >= 0, np.maximum(errors, TOLERANCE), np.inf)
 
     best = attempt(task, count, rules[0])
-    if longest <= rules[0].nodes or (shortfall(best) == TOLERANCE).all():
+    if longest <= rules[0].nodes:
         return best
-    errors = shortfall(best := forgiven(best, task[0]))
+    errors, slack = shortfall(best), np.zeros(count)
     lanes = np.flatnonzero(errors[1] > TOLERANCE)
     for rule in rules[1:]:
         if not lanes.size or lanes.size * rule.nodes > max(_BUDGET, 600 * count):
             break
         part = take(task, lanes)
-        finer = forgiven(attempt(part, lanes.size, rule), part[0])
+        if rule == _RULES[1]:
+            slack[lanes] = _rounding(density, part[0])
+        finer = forgiven(attempt(part, lanes.size, rule), slack[lanes])
         new, old = shortfall(finer), errors[:, lanes]
         better = np.flatnonzero((new[0] < old[0]) | ((new[0] == old[0]) & (new[1] <= old[1])))
         put(best, lanes[better], take(finer, better))
@@ -194,6 +195,16 @@ def _refine(
         )
         lanes = lanes[(errors[1, lanes] > TOLERANCE) & hopeful]
     return best
+
+
+def _rounding(density: Density, region: Region) -> Array:
+    """The rounding error in the log-density at its mode, within a limit."""
+    region = without_empty(density, region)[0]
+    interval, place = find_mass(density, region, _RULES[0])
+    mode = interval.points(place.centre, 0.0)
+    terms = on_lanes(density.terms, density, region, {density.x.data: mode.anchor + mode.offset})
+    size = sum(np.where(np.isfinite(term), abs(term), 0.0) for term in terms)
+    return np.minimum(_ROUNDING * size, _MAX_ROUNDING)
 
 
 def _apply(

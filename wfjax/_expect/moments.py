@@ -72,7 +72,8 @@ def from_nodes(
     twice = once[:, None] * score
     information, mean_hessian = twice.sum(axis=2), _over_nodes(hessian, weight)
     scale = diagonal(information) + mean**2 + abs(diagonal(mean_hessian))
-    second_error = xp.maximum(error(weight), error(diagonal(twice), scale)) + lost
+    probes = xp.stack([diagonal(twice), weight * diagonal(hessian)])
+    second_error = xp.maximum(error(weight), error(probes, scale)) + lost
     moments = Moments(log_mass, second_error, mean, information, mean_hessian)
     if order < 3:
         return moments

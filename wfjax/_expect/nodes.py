@@ -11,7 +11,7 @@ from wfjax._expect.coordinates import Interval, Points
 from wfjax._expect.locate import Place, locate, stretch
 from wfjax._graph.anchor import ANCHOR, LOG_OFFSET, OFFSET
 from wfjax._graph.ops import OPS
-from wfjax._graph.program import Program, name_variables
+from wfjax._graph.program import Inputs, Program, name_variables
 from wfjax._model.density import Density, lanes_first
 
 _HEAD = 32  # Integers at each end of a long range that are always summed one by one.
@@ -54,9 +54,13 @@ def evaluate(density: Density, region: Region, points: Points, order: int) -> li
     return graph(region.eta[:, None], inputs, order)
 
 
-def on_lanes(program: Program, density: Density, region: Region) -> list[Array]:
+def on_lanes(program: Program, density: Density, region: Region, others: Inputs) -> list[Array]:
     return program(
-        {**lanes_first(region.features, 1), **name_variables(density.variables, region.eta)}
+        {
+            **others,
+            **lanes_first(region.features, 1),
+            **name_variables(density.variables, region.eta),
+        }
     )
 
 
@@ -67,7 +71,7 @@ def in_pieces(density: Density, region: Region) -> tuple[Region, int]:
     xp, lanes = namespace(region.eta), region.eta.shape[1:]
     lower, upper = (xp.broadcast_to(end, lanes) for end in region[2:])
     marks = xp.stack(
-        [xp.broadcast_to(m, lanes) for m in on_lanes(density.landmarks, density, region)]
+        [xp.broadcast_to(m, lanes) for m in on_lanes(density.landmarks, density, region, {})]
     )
     inside = (marks > lower) & (marks < upper)
     cuts = xp.concatenate(

@@ -20,7 +20,7 @@ from wfjax._model.domain import REAL, Domain, Interval
 from wfjax._model.predictors import find_features, find_indices, find_predictors
 from wfjax._model.source import Ends, Source
 
-_JAGGED = {"ceil", "convert_element_type", "cos", "floor", "rem", "round", "sin"}
+_JAGGED = {"abs", "ceil", "convert_element_type", "cos", "floor", "rem", "round", "sin"}
 _MAX_LANDMARKS = 7
 MAX_LOCAL_PARAMETERS = 100  # Third moments take the cube of this for each row.
 
@@ -131,16 +131,13 @@ class Density:
         return True
 
     @functools.cached_property
-    def constants(self) -> Program:
-        """The terms of the log-density that are free of x. Large ones cancel, and lose digits."""
-        varying = dependents([self.root], [self.x])
+    def terms(self) -> Program:
+        """The terms whose sum is the log-density. Large ones cancel, and lose digits."""
 
         def is_sum(node: Node) -> bool:
             return node.op == "add" or (node.op == "mul" and node.args[0].number is not None)
 
-        return Program(
-            [n for n in frontier([self.root], lambda n: not is_sum(n)) if n not in varying]
-        )
+        return Program(frontier([self.root], lambda node: not is_sum(node)))
 
     @functools.cached_property
     def largest_count(self) -> float:

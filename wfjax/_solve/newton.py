@@ -156,6 +156,7 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     longest = largest(step * along_first(settings.logarithmic, 1))
     # Towards a limit the decrement falls slowly, and towards a ridge of optima very fast.
     fading = ~first & (logdet < old.logdet - _FADE) & (decrement > 0.02 * old.decrement)
+    fading = fading & (old.length > 0.2)
     straight = (decrement > 1e8) & (longest > _MAX_LOG_STEP)
     fades = xp.where(fading, xp.maximum(old.fades, 0) + 1, 0)
     fades = xp.where(straight, xp.minimum(old.fades, 0) - 1, fades)

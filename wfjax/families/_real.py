@@ -98,7 +98,7 @@ def _von_mises(x: Array, mu: Array, kappa: Array) -> Array:
 def _von_mises_start(x: Array) -> dict[str, Array]:
     xp = namespace(x)
     sine, cosine = xp.sin(x).mean(), xp.cos(x).mean()
-    length = xp.clip(xp.hypot(sine, cosine), 0.01, 1 - 1e-12)
+    length = xp.clip(xp.hypot(sine, cosine), 0.01, 1 - 1e-5)
     # Approximately inverts length = I1(kappa) / I0(kappa).
     return {"mu": xp.arctan2(sine, cosine), "kappa": length * (2 - length**2) / (1 - length**2)}
 

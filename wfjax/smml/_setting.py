@@ -46,7 +46,7 @@ class Setting:
         return inside & np.isfinite(self.terms(values, theta)[0]).any(axis=1)
 
     def log_prior(self, theta: Array) -> Array:
-        value = self.prior.log_density(theta, {}, 0)[0]
+        value = self.prior.log_density(theta, 0)[0]
         return np.where(
             self.prior.domain.holds(theta).all(axis=0) & (value < np.inf), value, -np.inf
         )
