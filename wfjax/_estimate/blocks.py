@@ -16,12 +16,13 @@ from wfjax._arrays import Array
 
 # kernel(static, per-lane tree, shared tree) gives a tree of arrays, all with their lanes last.
 Kernel = Callable[[Any, Any, Any], Any]
-# Older versions of XLA remove the barriers of `computed_once` before they fuse.
+# Older versions of XLA remove the barriers of `computed_once` before they fuse. Sharing a small
+# loop among threads costs more than it saves, and the blocks already fill every core.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
-_CPU_ELEMENTS, _CPU_LANES, _CPU_BLOCKS = 1 << 14, 256, 8
+_CPU_ELEMENTS, _CPU_LANES, _CPU_BLOCKS = 1 << 14, 256, 16
 _ACCELERATOR_ELEMENTS, _ACCELERATOR_LANES = 1 << 24, 1 << 15
 
 
