@@ -44,18 +44,18 @@ def computed_once(tree: _T) -> _T:
     return jax.lax.optimization_barrier(tree)
 
 
-def total(array: Array) -> Array:
-    """The sum over the first axis. If that is short, XLA fuses plain additions much better."""
-    if namespace(array) is np or len(array) > _SHORT:
-        return array.sum(axis=0)
-    return functools.reduce(jnp.add, array)
+def total(array: Array, axis: int = 0) -> Array:
+    """The sum over an axis. If that is short, XLA fuses plain additions much better."""
+    if isinstance(array, np.ndarray) or array.shape[axis] > _SHORT:
+        return array.sum(axis)
+    return functools.reduce(jnp.add, jnp.moveaxis(array, axis, 0))
 
 
-def largest(array: Array) -> Array:
-    """The greatest magnitude over the first axis."""
-    if namespace(array) is np or len(array) > _SHORT:
-        return abs(array).max(axis=0)
-    return functools.reduce(jnp.maximum, abs(array))
+def greatest(array: Array) -> Array:
+    """The maximum over the first axis."""
+    if isinstance(array, np.ndarray) or len(array) > _SHORT:
+        return array.max(0)
+    return functools.reduce(jnp.maximum, array)
 
 
 def loop(proceed: Callable[[_T], Array], step: Callable[[_T], _T], state: _T, xp: Any) -> _T:
@@ -104,8 +104,8 @@ def along_first(values: Array, ndim: int) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    index = np.arange(matrix.shape[0])
-    return matrix[index, index]
+    d = len(matrix)
+    return matrix.reshape(d * d, *matrix.shape[2:])[:: d + 1]
 
 
 def quiet(function: Callable[_P, _T]) -> Callable[_P, _T]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, diagonal, namespace
+from wfjax._arrays import Array, diagonal, namespace, total
 from wfjax._graph.ops import OPS
 
 SINGULAR = 1e-13  # A scaled eigenvalue below this is rounding error.
@@ -22,7 +22,7 @@ class Inverse(NamedTuple):
 
 
 def times(matrix: Array, vector: Array) -> Array:
-    return (matrix * vector).sum(axis=1)
+    return total(matrix * vector, 1)
 
 
 def scale_of(matrix: Array) -> Array:

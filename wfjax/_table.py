@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from wfjax._arrays import Array, largest, namespace
+from wfjax._arrays import Array, greatest, namespace
 
 # At points (d, K): the values (k, K), and for each the error that can be tolerated.
 Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -22,7 +22,7 @@ class Table(NamedTuple):
     radius: Array
 
     def holds(self, points: Array, share: float = 1.0) -> Array:
-        return largest((points - self.centre) / self.radius) <= share
+        return greatest(abs((points - self.centre) / self.radius)) <= share
 
     def nearest(self, points: Array) -> Array:
         """The points, brought well inside the box."""

@@ -22,7 +22,7 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
-_CPU_ELEMENTS, _CPU_LANES, _CPU_BLOCKS = 1 << 14, 256, 16
+_CPU_ELEMENTS, _CPU_LANES, _CPU_BLOCKS = 1 << 14, 256, 32
 _ACCELERATOR_ELEMENTS, _ACCELERATOR_LANES = 1 << 24, 1 << 15
 
 
@@ -53,20 +53,33 @@ def _power_of_two(limit: int) -> int:
 
 
 def over_blocks(kernel: Kernel, static: Hashable, block: int) -> Callable[[Any, Any, Any], Any]:
-    """The kernel as a function of arrays whose lanes come first, a whole number of blocks."""
+    """The kernel as a function of arrays whose lanes come first, a whole number of blocks.
 
-    def run(own: Any, common: Any, shared: Any) -> Any:
-        def one_block(part: Any) -> Any:
-            # Leaves with one lane go in `common`, and leave None in their place in `own`.
-            last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), part)
-            whole = jax.tree.map(
-                lambda a, b: b if a is None else a, last, common, is_leaf=lambda a: a is None
+    Its first argument is a tree and, for each block, whether it is wanted. Its results have an
+    axis of blocks first, and each block's lanes last.
+    """
+
+    @jax.jit
+    def one_block(part: Any, common: Any, shared: Any) -> Any:
+        # Leaves with one lane come in `common`, and leave None in their place in `part`.
+        last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), part)
+        whole = jax.tree.map(
+            lambda a, b: b if a is None else a, last, common, is_leaf=lambda a: a is None
+        )
+        return kernel(static, whole, shared)
+
+    def run(own: tuple[Any, Array], common: Any, shared: Any) -> Any:
+        def if_wanted(each: tuple[Any, Array]) -> Any:
+            args = each[0], common, shared
+            shapes = one_block.eval_shape(*args)
+            return jax.lax.cond(
+                each[1],
+                lambda: one_block(*args),
+                lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes),
             )
-            return kernel(static, whole, shared)
 
-        blocks = jax.tree.map(lambda a: a.reshape(-1, block, *a.shape[1:]), own)
-        found = jax.lax.map(one_block, blocks)
-        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1).T, found)
+        blocks = jax.tree.map(lambda a: a.reshape(-1, block, *a.shape[1:]), own[0])
+        return jax.lax.map(if_wanted, (blocks, own[1]))
 
     return run
 
@@ -96,7 +109,7 @@ def run_blocks(
 ) -> Any:
     """The kernel's results on `lanes` of `tree`, as NumPy arrays with their lanes last.
 
-    Without `fetch` they are transposed, and on an accelerator they stay on the first device.
+    Without `fetch` their lanes come first, and on an accelerator they stay on the first device.
 
     The blocks are the same for any number of devices, and so are the results, bit for bit.
     """
@@ -105,23 +118,32 @@ def run_blocks(
     common = jax.tree.map(lambda a: a if a.shape[-1] == 1 else None, tree)
     own = jax.tree.map(lambda a: None if a.shape[-1] == 1 else a, tree)
 
-    xp = np if fetch or devices[0].platform == "cpu" else jnp
-    collect = np.asarray if xp is np else functools.partial(jax.device_put, device=devices[0])
+    padded = np.concatenate([lanes, np.full(-len(lanes) % size, lanes[-1])])
 
     def one_call(first: int) -> Any:
-        chosen = lanes[np.minimum(np.arange(first, first + size), len(lanes) - 1)]
+        wanted = first + block * np.arange(size // block) < len(lanes)
         with jax.core.eval_context():
-            found = compiled(jax.tree.map(lambda a: gather(a, chosen), own), common, shared)
-            return jax.tree.map(lambda a: collect(a)[: len(lanes) - first], found)
+            part = jax.tree.map(lambda a: gather(a, padded[first : first + size]), own)
+            return compiled((part, wanted), common, shared)
 
-    # The first call compiles. XLA runs a small kernel on one core, so threads fill the others.
-    parts = [one_call(0)]
+    def join(*parts: Array) -> Array:
+        if not fetch and devices[0].platform != "cpu":
+            whole = jnp.concatenate([jax.device_put(part, devices[0]) for part in parts])
+            return jnp.moveaxis(whole, -1, 1).reshape(-1, *whole.shape[1:-1])[: len(lanes)]
+        arrays = [np.asarray(part) for part in parts]
+        if fetch:
+            whole = np.concatenate([np.moveaxis(a, 0, -2) for a in arrays], axis=-2)
+            return whole.reshape(*whole.shape[:-2], -1)[..., : len(lanes)]
+        shape = arrays[0].shape[1:-1]
+        whole = np.empty((len(padded) // block, block, *shape), arrays[0].dtype)
+        np.concatenate([np.moveaxis(a, -1, 1) for a in arrays], out=whole)
+        return whole.reshape(-1, *shape)[: len(lanes)]
+
+    # XLA runs a small kernel on one core, so threads fill the others.
+    firsts = range(0, len(lanes), size)
     workers = max(_cores() // len(devices), 1) if devices[0].platform == "cpu" else 2
     with concurrent.futures.ThreadPoolExecutor(workers) as pool:
-        parts += pool.map(one_call, range(size, len(lanes), size))
-    if not fetch:
-        return jax.tree.map(lambda *arrays: xp.concatenate(arrays), *parts)
-    return jax.tree.map(lambda *arrays: np.concatenate([a.T for a in arrays], axis=-1), *parts)
+        return jax.tree.map(join, *pool.map(lambda at: jax.block_until_ready(one_call(at)), firsts))
 
 
 def gather(array: Array, lanes: np.ndarray) -> Array:

@@ -30,10 +30,10 @@ from wfjax._table import Table, tabulate_around
 from wfjax._theory.censoring import Observed
 
 MIN_LANES = 4096  # With fewer, compiling takes longer than it saves.
-_PILOT = 24
+_PILOT = 16
 _FEW = 48  # So few lanes are not worth another pass of a kernel.
 _REACH = 10.5
-_ROUNDS = 12, 40, 100
+_PASSES = (10, 0.02), (24, 0.0), (40, 0.0)  # Rounds, and the share that a block may leave.
 _MAX_TABLE_POINTS = 1 << 13
 _MAX_TABLE_DIMENSION = 5
 
@@ -99,26 +99,39 @@ class FastEngine:
         points = np.empty((len(start), len(self.problem.invalid)))
         points[:, _index(lanes)] = start if table is None else table.nearest(start)
 
-        def one_pass(lanes: np.ndarray, rounds: int) -> Ending:
-            limits = kernels.Limits(options.tolerance, options.max_steps, rounds, box, table)
+        def one_pass(lanes: np.ndarray, rounds: int, spared: float) -> Ending:
+            limits = kernels.Limits(
+                options.tolerance, options.max_steps, rounds, spared, box, table
+            )
             return self._run(kernels.solve_block, criterion, points, limits, lanes)
 
-        ending = one_pass(lanes, _ROUNDS[0])
-        for rounds in _ROUNDS[1:]:
-            running = np.flatnonzero(ending.status == RUNNING)
-            if table is not None:
-                at_edge = ~table.holds(ending.point[:, running], 0.99)
-                if np.count_nonzero(at_edge) > 10 * _FEW:
-                    table = self._force_table(criterion, ending.point, 0.5) or table
-            if len(running) <= _FEW // 4:
+        ending = one_pass(lanes, *_PASSES[0])
+        for limits in _PASSES[1:]:
+            running = np.flatnonzero(
+                (ending.status == RUNNING) | (ending.status == Status.MAX_STEPS)
+            )
+            running = running[ending.steps[running] < options.max_steps]
+            if not running.size:
                 break
             points[:, lanes[running]] = ending.point[:, running]
-            new = one_pass(lanes[running], rounds)
+            if table is not None:
+                table = self._extended(criterion, table, ending.point[:, running])
+            new = one_pass(lanes[running], *limits)
             steps, swing = ending.steps[running] + new.steps, ending.swing[running] + new.swing
             put(ending, running, new._replace(steps=steps, swing=swing))
         return careful.conclude(
             criterion, ending, np.broadcast_to(start, ending.point.shape), options
         )
+
+    def _extended(self, criterion: Criterion, table: Table, points: Array) -> Table:
+        """The table, or a new one that reaches past the edges on which some of the points press."""
+        place = (points - table.centre) / table.radius
+        sides = np.stack([(place < -0.98).any(axis=1), (place > 0.98).any(axis=1)], axis=1)
+        if not sides.any():
+            return table
+        further = np.where(criterion.domain.bounded[:, None], _REACH, 3 * table.radius)
+        reach = np.where(sides, np.maximum(further, 1.2 * table.radius), table.radius)
+        return self._force_table(criterion, table.centre + reach * [-1, 1], 0.0) or table
 
     def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description:
         found, lanes = blank_description(*theta.shape), np.flatnonzero(wanted)
@@ -192,7 +205,7 @@ def _expected_range(domain: Domain, points: Array, found: Array) -> Array:
     low, centre, high = np.quantile(points[:, found], [0, 0.5, 1], axis=1, keepdims=True)
     corners = []
     for side, extreme in ((-1, low), (1, high)):
-        reach = 2.0 * abs(extreme - centre) + 0.3 * (high - low)
+        reach = 1.5 * abs(extreme - centre) + high - low
         # The box must reach far enough to tell a slope to a limit.
         runs = (side * (points[:, ~found] - centre) > 5).any(axis=1, keepdims=True)
         corners.append(centre + side * np.where(runs & domain.bounded[:, None], _REACH, reach))

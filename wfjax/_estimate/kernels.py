@@ -15,7 +15,7 @@ from wfjax._solve import newton
 from wfjax._status import Status
 from wfjax._table import Table
 from wfjax._theory.censoring import Observed
-from wfjax._theory.likelihood import log_likelihood, prepared_likelihood
+from wfjax._theory.likelihood import prepared_likelihood
 
 _TABLE_TOLERANCE = 1e-8  # In standard errors.
 _MONTE_CARLO_TOLERANCE = 2e-3
@@ -25,6 +25,7 @@ class Limits(NamedTuple):
     tolerance: Array
     max_steps: Array
     rounds: Array
+    spared: Array  # The share of a block that may be left running.
     box: tuple[Array, Array] | None
     table: Table | None
 
@@ -34,7 +35,7 @@ def solve_block(
 ) -> newton.Ending:
     """Iterate from free coordinates until all but a few lanes have ended."""
     (observed, start), table = lanes, limits.table
-    likelihood = prepared_likelihood(criterion.density, observed.parts, QUICK)
+    likelihood = prepared_likelihood(criterion.density, observed.parts, 2, QUICK)
     d, count = start.shape
 
     def evaluate(free: Array) -> newton.Local:
@@ -53,7 +54,9 @@ def solve_block(
     settings = newton.Settings(
         criterion.domain.bounded, limits.tolerance, limits.max_steps, exact, limits.box
     )
-    state, _ = newton.iterate(evaluate, newton.begin(start), settings, limits.rounds, count // 64)
+    state, _ = newton.iterate(
+        evaluate, newton.begin(start), settings, limits.rounds, limits.spared * count
+    )
     return newton.end(state, settings)._replace(heading=None)
 
 
@@ -92,7 +95,7 @@ def describe_block(
     place = np.zeros((d, d), int)
     place[np.triu_indices(d, 1)] = np.arange(1, d * (d - 1) // 2 + 1)
     correlations = jnp.concatenate([jnp.ones_like(se[:1]), values[2 * d + 2 :]])[place + place.T]
-    (loglik,), error = log_likelihood(criterion.density, observed.parts, theta, 0, QUICK)
+    (loglik,), error = prepared_likelihood(criterion.density, observed.parts, 0, QUICK)(theta)
     sound = table.holds(free) & (error <= TOLERANCE)
     found = Expectations(
         correlations * se * se[:, None],

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, diagonal, namespace
+from wfjax._arrays import Array, diagonal, greatest, namespace, total
 
 # The trapezoid rule converges so fast that halving it overstates its error many times over,
 # while a term at a cut stands for a whole tail.
@@ -43,13 +43,13 @@ def from_nodes(
     """
     xp = namespace(log_weight, *slopes)
     log_weight = xp.where(log_weight < np.inf, log_weight, -np.inf)
-    top = log_weight.max(axis=0)
+    top = greatest(log_weight)
     empty = top == -np.inf
     weight = xp.exp(log_weight - xp.where(empty, 0.0, top))
     weight = weight if tilt is None else weight * tilt
-    total = xp.where(empty, 1.0, weight.sum(axis=0))
-    weight = weight / total
-    log_mass = top + xp.log(total)
+    mass = xp.where(empty, 1.0, total(weight))
+    weight = weight / mass
+    log_mass = top + xp.log(mass)
 
     def error(terms: Array, scale: Array = 1.0) -> Array:
         if alternation is None:
@@ -63,14 +63,14 @@ def from_nodes(
         return Moments(log_mass, error(weight))
     score, hessian = slopes
     # Derivatives overflow in a far tail, where the weight is nil.
-    finite = xp.isfinite(score.sum(axis=0) + hessian.sum(axis=(0, 1))) & (weight != 0)
-    lost = _CUT * xp.where(finite, 0.0, weight).sum(axis=0)
+    finite = xp.isfinite(total(score) + total(total(hessian))) & (weight != 0)
+    lost = _CUT * total(xp.where(finite, 0.0, weight))
     score, hessian = xp.where(finite, score, 0.0), xp.where(finite, hessian, 0.0)
     mean = _over_nodes(score, weight)
     score = score - mean[:, None]
     once = weight * score
     twice = once[:, None] * score
-    information, mean_hessian = twice.sum(axis=2), _over_nodes(hessian, weight)
+    information, mean_hessian = total(twice, 2), _over_nodes(hessian, weight)
     scale = diagonal(information) + mean**2 + abs(diagonal(mean_hessian))
     probes = xp.stack([diagonal(twice), weight * diagonal(hessian)])
     second_error = xp.maximum(error(weight), error(probes, scale)) + lost
@@ -87,13 +87,13 @@ def from_nodes(
 
 
 def _over_nodes(terms: Array, weight: Array) -> Array:
-    return (terms * weight).sum(axis=-2)
+    return total(terms * weight, -2)
 
 
 def _third(vectors: Array, matrices: Array) -> Array:
     """Σ v_a M_bc over the nodes."""
     xp, m = namespace(vectors, matrices), len(vectors)
     if m <= 4:
-        return (vectors[:, None, None] * matrices).sum(axis=3)
+        return total(vectors[:, None, None] * matrices, 3)
     product = vectors.transpose(2, 0, 1) @ matrices.reshape(m * m, *vectors.shape[1:]).T
     return xp.moveaxis(product, 0, -1).reshape(m, m, m, -1)

@@ -64,9 +64,19 @@ def lgamma_positive(x: Array) -> Array:
     return (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + series - log(skipped)
 
 
+def _reciprocal_powers(x: Array, power: int) -> Array:
+    """Σ (x + k)^-power over the shift, with one division, since XLA gives each its own loop."""
+    numerator, denominator = 1.0, (x + 1) ** power
+    for k in range(2, _SHIFT):
+        term = (x + k) ** power
+        numerator, denominator = numerator * term + denominator, denominator * term
+    return (numerator * x**power + denominator) / (denominator * x**power)
+
+
 def polygamma_positive(order: int, x: Array) -> Array:
-    r = 1 / (x + _SHIFT)
-    skipped = sum((1 / (x + k)) ** (order + 1) for k in range(_SHIFT))
+    low = x < _SHIFT
+    r = 1 / jnp.where(low, x + _SHIFT, x)
+    skipped = jnp.where(low, _reciprocal_powers(x, order + 1), 0.0)
     terms = [
         b * math.factorial(2 * k + order - 1) / math.factorial(2 * k)
         for k, b in enumerate(_BERNOULLI, 1)

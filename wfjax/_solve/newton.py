@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, along_first, computed_once, largest, loop, namespace, total
+from wfjax._arrays import Array, along_first, computed_once, greatest, loop, namespace, total
 from wfjax._linear import SINGULAR, can_eliminate, eliminate, spectrum
 from wfjax._status import Status
 
@@ -153,7 +153,7 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     accepted = computed_once(running & finite & (first | better))
     rejected = running & ~accepted
 
-    longest = largest(step * along_first(settings.logarithmic, 1))
+    longest = greatest(abs(step * along_first(settings.logarithmic, 1)))
     # Towards a limit the decrement falls slowly, and towards a ridge of optima very fast.
     fading = ~first & (logdet < old.logdet - _FADE) & (decrement > 0.02 * old.decrement)
     fading = fading & (old.length > 0.2)
@@ -173,10 +173,13 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     if settings.rough:
         converged = definite & (decrement < 0.01) & (longest < 0.5)
     sliding = (old.fades >= _FADES) & (old.decrement < 1e-4)
-    wall = largest(trial * along_first(settings.logarithmic, 1)) > _WALL
+    wall = greatest(abs(trial * along_first(settings.logarithmic, 1))) > _WALL
     stuck = old.rejections >= _MAX_REJECTIONS
+    # So far down such a slope, only rounding error can stop it without ending it.
+    broken = sliding & (old.decrement < _NOISE) & ~fading & (decrement > 0.3 * old.decrement)
     diverged = (
         wall
+        | broken
         | (fades <= -settings.patience)
         | ((fades >= _FADES) & (decrement < 1e-12))
         | (sliding & ~definite)

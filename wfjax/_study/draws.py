@@ -38,7 +38,7 @@ def sample_block(static: tuple[int, Node], indices: Array, shared: tuple[Array, 
         _keys(words, indices)
     )
     (values,) = sampler_of(root)({**inputs, KEY.data: keys.astype(float)})
-    return jnp.broadcast_to(values, (len(indices), n, *root.shape)).T
+    return jnp.moveaxis(jnp.broadcast_to(values, (len(indices), n, *root.shape)), 0, -1)
 
 
 def draw_samples(member: Member, n: int, key: Array, first: int, count: int, devices: Any) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, diagonal, namespace
+from wfjax._arrays import Array, diagonal, namespace, total
 from wfjax._expect.information import Expected
 from wfjax._linear import times
 
@@ -40,14 +40,14 @@ def cumulants(expected: Expected) -> Cumulants:
     """The cumulants on the first lane."""
     xp, matrix = namespace(expected.information), expected.plan.design.matrix
 
-    def total(tensor: Array) -> Array:
+    def summed(tensor: Array) -> Array:
         tensor = expected.weighted(tensor)[..., 0]
         if matrix is None:
             return tensor.sum(axis=-1)
         z = xp.broadcast_to(matrix[..., 0], (len(matrix), tensor.shape[-1], matrix.shape[2]))
         return xp.einsum("abcn,ani,bnj,cnk->ijk", tensor, z, z, z, optimize=True)
 
-    t, v = total(expected.moments.skewness), total(expected.moments.coupling)
+    t, v = summed(expected.moments.skewness), summed(expected.moments.coupling)
     dkappa2 = -(t + v + v.transpose(1, 0, 2))
     return Cumulants(-expected.information[..., 0], dkappa2 - v.transpose(1, 2, 0), dkappa2)
 
@@ -55,7 +55,7 @@ def cumulants(expected: Expected) -> Cumulants:
 def _contract(expected: Expected, covariance: Array, tensor: Array) -> Array:
     """Σ over rows of C^jk tensor_ijk."""
     design = expected.plan.design
-    return design.pull(expected.weighted((tensor * design.push(covariance)).sum(axis=(1, 2))))
+    return design.pull(expected.weighted(total(total(tensor * design.push(covariance), 1), 1)))
 
 
 def half_logdet_gradient(expected: Expected, covariance: Array) -> Array:
