@@ -118,32 +118,35 @@ def run_blocks(
     common = jax.tree.map(lambda a: a if a.shape[-1] == 1 else None, tree)
     own = jax.tree.map(lambda a: None if a.shape[-1] == 1 else a, tree)
 
-    padded = np.concatenate([lanes, np.full(-len(lanes) % size, lanes[-1])])
-
     def one_call(first: int) -> Any:
-        wanted = first + block * np.arange(size // block) < len(lanes)
+        chosen = lanes[first : first + size]
+        wanted = block * np.arange(size // block) < len(chosen)
+        chosen = np.pad(chosen, (0, size - len(chosen)), "edge") if len(chosen) < size else chosen
         with jax.core.eval_context():
-            part = jax.tree.map(lambda a: gather(a, padded[first : first + size]), own)
-            return compiled((part, wanted), common, shared)
+            part = jax.tree.map(lambda a: gather(a, chosen), own)
+            return jax.block_until_ready(compiled((part, wanted), common, shared))
 
     def join(*parts: Array) -> Array:
         if not fetch and devices[0].platform != "cpu":
             whole = jnp.concatenate([jax.device_put(part, devices[0]) for part in parts])
             return jnp.moveaxis(whole, -1, 1).reshape(-1, *whole.shape[1:-1])[: len(lanes)]
-        arrays = [np.asarray(part) for part in parts]
-        if fetch:
-            whole = np.concatenate([np.moveaxis(a, 0, -2) for a in arrays], axis=-2)
-            return whole.reshape(*whole.shape[:-2], -1)[..., : len(lanes)]
-        shape = arrays[0].shape[1:-1]
-        whole = np.empty((len(padded) // block, block, *shape), arrays[0].dtype)
-        np.concatenate([np.moveaxis(a, -1, 1) for a in arrays], out=whole)
-        return whole.reshape(-1, *shape)[: len(lanes)]
+        # One copy, into an array that is contiguous in the order wanted.
+        shape, count = parts[0].shape[1:-1], len(parts) * size
+        axes = (0, -2) if fetch else (-1, 1)
+        whole = np.empty((*shape, count) if fetch else (count, *shape), parts[0].dtype)
+        view = whole.reshape(*shape, -1, block) if fetch else whole.reshape(-1, block, *shape)
+        np.concatenate([np.moveaxis(np.asarray(a), *axes) for a in parts], -2 if fetch else 0, view)
+        return whole[..., : len(lanes)] if fetch else whole[: len(lanes)]
 
-    # XLA runs a small kernel on one core, so threads fill the others.
     firsts = range(0, len(lanes), size)
     workers = max(_cores() // len(devices), 1) if devices[0].platform == "cpu" else 2
-    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
-        return jax.tree.map(join, *pool.map(lambda at: jax.block_until_ready(one_call(at)), firsts))
+    return jax.tree.map(join, *_threads(workers, os.getpid()).map(one_call, firsts))
+
+
+@functools.cache
+def _threads(count: int, _process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """XLA runs a small kernel on one core, so threads fill the others. A fork needs its own."""
+    return concurrent.futures.ThreadPoolExecutor(count, "wfjax")
 
 
 def gather(array: Array, lanes: np.ndarray) -> Array:

@@ -47,16 +47,16 @@ def solve(
     starts: Starts,
     lanes: np.ndarray,
     options: Options,
-    persist: bool = True,
+    rough: bool = False,
 ) -> Outcome:
-    """The estimates on `lanes`, whose data `observed` holds. `persist` tries other starts too."""
+    """The estimates on `lanes`, whose data `observed` holds. A `rough` one gets one start."""
 
     def run(part: slice) -> Outcome:
         own, given = take(observed, part), starts.at(lanes[part])
         plain = first_start(criterion, own, given, starts.fixed)
         start = _likeliest(criterion, own, plain, options) if criterion.forced else plain
-        outcome = descend(criterion, own, start, options)
-        if persist and (failed := np.flatnonzero(~outcome.found)).size:
+        outcome = descend(criterion, own, start, options, rough)
+        if not rough and (failed := np.flatnonzero(~outcome.found)).size:
             rest = take((own, given, plain, start, outcome), failed)
             put(outcome, failed, _persist(criterion, options, *rest))
         return outcome
@@ -192,20 +192,22 @@ def _iterate(
 def conclude(
     criterion: Criterion, ending: newton.Ending, start: Array, options: Options
 ) -> Outcome:
-    xp, settings = namespace(ending.point), settings_for(criterion, options)
-    status = xp.where(ending.status == newton.RUNNING, int(Status.MAX_STEPS), ending.status)
-    # A run that stalls after so long a way has met rounding error on its way to a limit.
-    drift = abs((ending.point - start) * settings.logarithmic[:, None]).max(axis=0)
-    heading = xp.zeros_like(start) if ending.heading is None else ending.heading
-    slid = (heading != 0).any(axis=0)
-    stalled = (ending.steps < options.max_steps) | (ending.steps > 50)
-    stalled = stalled & (ending.status == Status.MAX_STEPS) & (slid | (ending.decrement > 0.1))
-    stalled = stalled & ((drift > 10) | (abs(ending.swing) > 20))
-    flat = (status == Status.SINGULAR) & (slid | (drift > 10))
-    status = xp.where(stalled | flat, int(Status.DIVERGED), status)
-    theta = criterion.domain.from_free(ending.point)
-    if options.bounds is not None and settings.box is not None:
-        for bound, end in zip(options.bounds, settings.box, strict=True):
+    xp, theta = namespace(ending.point), criterion.domain.from_free(ending.point)
+    box = settings_for(criterion, options).box
+    if options.bounds is not None and box is not None:
+        for bound, end in zip(options.bounds, box, strict=True):
             theta = xp.where(ending.point == end, bound, theta)
-    heading = xp.where(slid & (ending.decrement < 0.1), heading, ending.point - start)
-    return Outcome(theta, status, xp.maximum(ending.steps, 0), ending.value, heading)
+    status, steps = ending.status, xp.maximum(ending.steps, 0)
+    heading = xp.zeros(theta.shape) if ending.heading is None else ending.heading
+    if xp is np and not (status != Status.CONVERGED).any():
+        return Outcome(theta, status, steps, ending.value, heading)
+    # A run that stalls after so long a way has met rounding error on its way to a limit.
+    moved, slid = ending.point - start, (heading != 0).any(axis=0)
+    far = abs(moved * criterion.domain.bounded[:, None]).max(axis=0) > 10
+    stalled = (status == Status.MAX_STEPS) & ((steps < options.max_steps) | (steps > 50))
+    stalled = stalled & (slid | (ending.decrement > 0.1)) & (far | (abs(ending.swing) > 20))
+    flat = (status == Status.SINGULAR) & (slid | far)
+    status = xp.where(status == newton.RUNNING, int(Status.MAX_STEPS), status)
+    status = xp.where(stalled | flat, int(Status.DIVERGED), status)
+    heading = xp.where(slid & (ending.decrement < 0.1), heading, moved)
+    return Outcome(theta, status, steps, ending.value, heading)

@@ -95,7 +95,9 @@ class Criterion:
         gradient = share * slope * formulas.half_logdet_gradient(expected, covariance)
         return Force(gradient, None if self.density.vector else share * logdet / 2, None, se)
 
-    def smooth_part(self, free: Array, likelihood: Callable[[Array], Likelihood]) -> Local:
+    def smooth_part(
+        self, free: Array, likelihood: Callable[[Array], Likelihood], usable: float = USABLE
+    ) -> Local:
         """Minus the log-likelihood, and for "wf" the log-prior."""
         theta, slope, bend = self.domain.chart(free)
         terms, error = likelihood(theta)
@@ -104,7 +106,7 @@ class Criterion:
         value, gradient, hessian = terms
         identity = np.eye(len(free))[..., None]
         return Local(
-            namespace(value, error).where(error <= USABLE, -value, np.nan),
+            namespace(value, error).where(error <= usable, -value, np.nan),
             -slope * gradient,
             -(hessian * (slope * slope[:, None]) + identity * (bend * gradient)),
         )

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from wfjax._arrays import Array, put
+from wfjax._arrays import Array, in_parts, put
 from wfjax._estimate import careful, kernels
 from wfjax._estimate.blocks import gather, read_devices, run_blocks
 from wfjax._estimate.careful import Outcome
@@ -22,15 +22,17 @@ from wfjax._estimate.diagnose import check_model
 from wfjax._estimate.estimate import CarefulEngine, Engine, blank_description, blank_outcome
 from wfjax._estimate.problem import Problem
 from wfjax._expect.information import Plan
-from wfjax._expect.integrate import few_values
+from wfjax._expect.integrate import TOLERANCE, few_values
 from wfjax._model.domain import Domain
 from wfjax._solve.newton import RUNNING, Ending
 from wfjax._status import Status
 from wfjax._table import Table, tabulate_around
 from wfjax._theory.censoring import Observed
+from wfjax._theory.likelihood import log_likelihood
 
 MIN_LANES = 4096  # With fewer, compiling takes longer than it saves.
 _PILOT = 16
+_ELEMENTS = 1 << 17
 _FEW = 48  # So few lanes are not worth another pass of a kernel.
 _REACH = 10.5
 _PASSES = (10, 0.02), (24, 0.0), (40, 0.0)  # Rounds, and the share that a block may leave.
@@ -50,30 +52,34 @@ def engine_for(problem: Problem, devices: Any) -> Engine:
 class FastEngine:
     problem: Problem
     devices: tuple[Any, ...]
+    # The kernel's last estimates with their log-likelihoods, which are NaN on the other lanes.
+    _known: tuple[Array, Array] = (None, None)
 
     def solve(self, criterion: Criterion) -> Outcome:
-        outcome, lanes = blank_outcome(self.problem), np.flatnonzero(~self.problem.invalid)
+        lanes = np.flatnonzero(~self.problem.invalid)
         first = lanes[_spaced(len(lanes), _PILOT)]
-        pilot = self._carefully(criterion, first, persist=False)
+        pilot, outcome = self._carefully(criterion, first, rough=True), None
         if not pilot.found.any():
             pilot = self._carefully(criterion, first)
         if pilot.found.any():
-            self._routinely(criterion, pilot, outcome, lanes)
+            outcome = self._routinely(criterion, pilot, lanes)
         else:
             check_model(self.problem, criterion, pilot.theta[:, :1], self._on_host(first[:1]))
+        outcome = outcome or blank_outcome(self.problem)
+        settled = outcome.found
+        prior = criterion.prior.log_density(outcome.theta, 0)[0] if criterion.penalised else 0.0
+        self._known = outcome.theta, np.where(settled, -outcome.value - prior, np.nan)
         # The kernel's verdicts of divergence stand if they are many, and the pilot bears them out.
-        diverged = outcome.status == Status.DIVERGED
-        trusted = np.sum(diverged) > _FEW and np.sum(diverged[first] & pilot.found) < 2
-        if (
-            left := np.flatnonzero(~(outcome.found | self.problem.invalid | (diverged & trusted)))
-        ).size:
+        if np.count_nonzero(diverged := outcome.status == Status.DIVERGED) > _FEW:
+            doubted = first[diverged[first] & pilot.found]
+            if len(doubted) < 2 or self._carefully(criterion, doubted).found.sum() < 2:
+                settled |= diverged
+        if (left := np.flatnonzero(~(settled | self.problem.invalid))).size:
             put(outcome, left, self._carefully(criterion, left))
         return outcome
 
-    def _routinely(
-        self, criterion: Criterion, pilot: Outcome, outcome: Outcome, lanes: np.ndarray
-    ) -> None:
-        """Fill in `outcome` from the kernel, if the model allows one."""
+    def _routinely(self, criterion: Criterion, pilot: Outcome, lanes: np.ndarray) -> Outcome | None:
+        """The kernel's outcome, if the model allows a kernel."""
         domain = criterion.domain
         points = domain.to_free(pilot.theta)
         centre = np.median(points[:, pilot.found], axis=1, keepdims=True)
@@ -82,19 +88,23 @@ class FastEngine:
             table = self._force_table(criterion, _expected_range(domain, points, pilot.found), 0.0)
             table = table or self._force_table(criterion, points[:, pilot.found], 0.5)
             if table is None and not few_values(criterion.density):
-                return
-        start = np.broadcast_to(domain.from_free(centre), outcome.theta.shape)
+                return None
         run = functools.partial(self._descend, criterion, table)
-        put(outcome, _index(lanes), run(lanes, centre))
+        outcome = run(lanes, centre)
+        if len(lanes) < len(self.problem.invalid):
+            outcome, valid = blank_outcome(self.problem), outcome
+            put(outcome, lanes, valid)
         if np.count_nonzero(diverged := outcome.status == Status.DIVERGED) > _FEW:
-            back = np.where(diverged, careful.pulled_back(criterion, start, outcome.theta), np.nan)
+            back = careful.pulled_back(criterion, domain.from_free(centre), outcome.theta)
+            back = np.where(diverged, back, np.nan)
             careful.retry(outcome, back, lambda lanes, theta: run(lanes, domain.to_free(theta)))
+        return outcome
 
     def _descend(
         self, criterion: Criterion, table: Table | None, lanes: np.ndarray, start: Array
     ) -> Outcome:
         """Passes of the kernel from free coordinates, each over what the last left running."""
-        options = self.problem.options
+        options, observed = self.problem.options, self.problem.observed
         box = careful.settings_for(criterion, options).box
         points = np.empty((len(start), len(self.problem.invalid)))
         points[:, _index(lanes)] = start if table is None else table.nearest(start)
@@ -103,7 +113,8 @@ class FastEngine:
             limits = kernels.Limits(
                 options.tolerance, options.max_steps, rounds, spared, box, table
             )
-            return self._run(kernels.solve_block, criterion, points, limits, lanes)
+            task = kernels.solve_block, criterion, (observed, points), limits
+            return run_blocks(*task, lanes, observed.parts[0].values[..., 0].size, self.devices)
 
         ending = one_pass(lanes, *_PASSES[0])
         for limits in _PASSES[1:]:
@@ -134,49 +145,55 @@ class FastEngine:
         return self._force_table(criterion, table.centre + reach * [-1, 1], 0.0) or table
 
     def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description:
-        found, lanes = blank_description(*theta.shape), np.flatnonzero(wanted)
-        if len(lanes) > _FEW:
+        plan, lanes = self.problem.observed.plan, np.flatnonzero(wanted)
+        found, left = None, lanes
+        if plan is not None and len(lanes) > _FEW:
             points = criterion.domain.to_free(theta[:, _index(lanes)])
             table = self._table(criterion, kernels.expectations_to_table, points, 0.0)
-            direct = few_values(criterion.density) and self.problem.observed.plan is not None
-            if direct or table is not None:
-                put(
-                    found,
-                    _index(lanes),
-                    self._run(kernels.describe_block, criterion, theta, table, lanes),
+            if table is not None or few_values(criterion.density):
+                rows, everyone = len(plan.weights), np.arange(len(wanted))
+                task = kernels.expect_block, criterion, (plan, theta), table
+                found = Description(
+                    self._loglik(theta, wanted), run_blocks(*task, everyone, rows, self.devices)
                 )
-            sound = (found.expectations.status == Status.CONVERGED) & np.isfinite(
-                found.expectations.bias[0]
-            )
-            lanes = np.flatnonzero(wanted & ~sound)
-        if lanes.size:
-            put(
-                found, lanes, careful.describe_all(criterion, self._on_host(lanes), theta[:, lanes])
-            )
+                sound = found.expectations.status == Status.CONVERGED
+                left = np.flatnonzero(
+                    wanted & ~(sound & np.isfinite(found.loglik + found.expectations.bias[0]))
+                )
+        found = found or blank_description(*theta.shape)
+        if left.size:
+            put(found, left, careful.describe_all(criterion, self._on_host(left), theta[:, left]))
         return found
 
-    def _run(
-        self, kernel: Any, criterion: Criterion, points: Array, shared: Any, lanes: np.ndarray
-    ) -> Any:
-        observed = self.problem.observed
-        elements = observed.parts[0].values[..., 0].size
-        return run_blocks(
-            kernel, criterion, (observed, points), shared, lanes, elements, self.devices
-        )
+    def _loglik(self, theta: Array, wanted: Array) -> Array:
+        if theta is self._known[0]:
+            return self._known[1]
+        lanes, loglik = np.flatnonzero(wanted), np.full(len(wanted), np.nan)
+
+        def of(part: slice) -> Array:
+            parts = self._on_host(lanes[part]).parts
+            (value,), error = log_likelihood(self.problem.density, parts, theta[:, lanes[part]], 0)
+            return np.where(error <= TOLERANCE, value, np.nan)
+
+        size = _ELEMENTS // self.problem.observed.parts[0].values[..., 0].size
+        loglik[lanes] = in_parts(of, len(lanes), size)
+        return loglik
 
     def _on_host(self, lanes: np.ndarray) -> Observed:
         def fetch(array: Array) -> Array:
             if array.shape[-1] == 1:
                 return np.asarray(array)
+            if isinstance(array, np.ndarray):
+                return array[..., lanes]
             # Padded to a power of two, so that few gathers compile.
             padded = np.resize(lanes, 1 << max(len(lanes) - 1, 63).bit_length())
             return np.moveaxis(np.asarray(gather(array, padded))[: len(lanes)], 0, -1)
 
         return jax.tree.map(fetch, self.problem.observed)
 
-    def _carefully(self, criterion: Criterion, lanes: np.ndarray, persist: bool = True) -> Outcome:
+    def _carefully(self, criterion: Criterion, lanes: np.ndarray, rough: bool = False) -> Outcome:
         starts, options = self.problem.starts, self.problem.options
-        return careful.solve(criterion, self._on_host(lanes), starts, lanes, options, persist)
+        return careful.solve(criterion, self._on_host(lanes), starts, lanes, options, rough)
 
     def _force_table(self, criterion: Criterion, points: Array, margin: float) -> Table | None:
         table = self._table(criterion, kernels.force_to_table, points, margin)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, diagonal
+from wfjax._arrays import Array, computed_once, diagonal
 from wfjax._estimate.criterion import Criterion, Force, with_force
-from wfjax._estimate.describe import Description, Expectations, describe, expectations_at
+from wfjax._estimate.describe import Expectations, expectations_at
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import QUICK, TOLERANCE
 from wfjax._graph.ops import OPS
@@ -35,11 +35,11 @@ def solve_block(
 ) -> newton.Ending:
     """Iterate from free coordinates until all but a few lanes have ended."""
     (observed, start), table = lanes, limits.table
-    likelihood = prepared_likelihood(criterion.density, observed.parts, 2, QUICK)
+    likelihood = prepared_likelihood(criterion.density, observed.parts, QUICK)
     d, count = start.shape
 
     def evaluate(free: Array) -> newton.Local:
-        local = criterion.smooth_part(free, likelihood)
+        local = criterion.smooth_part(free, likelihood, TOLERANCE)
         if table is not None:
             # Beyond the table a step is refused, as it is beyond the valid region.
             local = local._replace(value=jnp.where(table.holds(free), local.value, np.nan))
@@ -83,25 +83,22 @@ def expectations_to_table(criterion: Criterion, plan: Plan, free: Array) -> tupl
     return values, _tolerance(criterion) * np.maximum(abs(values), 1.0)
 
 
-def describe_block(
-    criterion: Criterion, lanes: tuple[Observed, Array], table: Table | None
-) -> Description:
-    observed, theta = lanes
+def expect_block(
+    criterion: Criterion, lanes: tuple[Plan, Array], table: Table | None
+) -> Expectations:
+    plan, theta = lanes
     if table is None:
-        return describe(criterion, observed, theta, QUICK)
+        return expectations_at(criterion, theta, plan, QUICK)
     d, free = len(theta), criterion.domain.to_free(theta)
-    slope, values = criterion.domain.chart(free)[1], table(free)
+    slope, values = criterion.domain.chart(free)[1], computed_once(table(free))
     se = jnp.exp(values[:d]) * slope
     place = np.zeros((d, d), int)
     place[np.triu_indices(d, 1)] = np.arange(1, d * (d - 1) // 2 + 1)
     correlations = jnp.concatenate([jnp.ones_like(se[:1]), values[2 * d + 2 :]])[place + place.T]
-    (loglik,), error = prepared_likelihood(criterion.density, observed.parts, 0, QUICK)(theta)
-    sound = table.holds(free) & (error <= TOLERANCE)
-    found = Expectations(
+    return Expectations(
         correlations * se * se[:, None],
         values[2 * d] - 2 * OPS["log"].jax(slope).sum(axis=0),
         values[d : 2 * d] * se,
         values[2 * d + 1],
-        jnp.where(sound, int(Status.CONVERGED), int(Status.INEXACT)),
+        jnp.where(table.holds(free), int(Status.CONVERGED), int(Status.INEXACT)),
     )
-    return Description(loglik, found)

@@ -116,10 +116,11 @@ def end(state: State, settings: Settings) -> Ending:
     """What outlives the iteration. A lane that converged takes its last step."""
     done = (state.status == Status.CONVERGED) | (state.status == Status.BOUNDARY)
     point = namespace(state.point).where(done, state.point + state.step, state.point)
+    value = state.value - done * (state.decrement / 2 + total(state.force * state.step))
     swing = state.logdet - state.first_logdet
     return Ending(
         _clip(point, settings),
-        state.value,
+        value,
         state.decrement,
         swing,
         state.steps,

@@ -105,7 +105,7 @@ def _sum(pieces: list[Likelihood]) -> Likelihood:
 
 
 def prepared_likelihood(
-    density: Density, parts: list[Part], order: int, effort: Effort
+    density: Density, parts: list[Part], effort: Effort
 ) -> Callable[[Array], Likelihood]:
     """The likelihood in a JAX kernel, with what depends on the data alone computed once."""
 
@@ -113,13 +113,13 @@ def prepared_likelihood(
         for part in parts:
             simple = part.design.matrix is None and density.at_data.elementwise
             if part.values is None or density.source.normalize or not simple:
-                yield functools.partial(_of_part, density, part, order=order, effort=effort)
+                yield functools.partial(_of_part, density, part, order=2, effort=effort)
                 continue
             rows = {density.x.data: part.values, **part.design.features}
             root = density.at_data.root
             if part.weights is not None:
                 rows[_WEIGHT.data], root = part.weights, mul(_WEIGHT, root)
-            totals = Totals(root, density.variables, rows, order)
+            totals = Totals(root, density.variables, rows, 2)
             yield functools.partial(_from_totals, totals, totals.prepare(rows))
 
     functions = list(pieces())
