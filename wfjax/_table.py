@@ -65,10 +65,13 @@ def _basis(x: Array, count: int) -> list[Array]:
 
 def tabulate_around(function: Function, points: Array, margin: float, budget: int) -> Table | None:
     """A table on a box `margin` wider than the points, or failing that around most of them."""
-    points = points[:, np.isfinite(points).all(axis=0)]
+    if not np.isfinite(points.sum()):
+        points = points[:, np.isfinite(points).all(axis=0)]
     if not points.size:
         return None
     for tail, growth in ((0.0, margin), (0.005, margin / 2), (0.05, margin / 4)):
+        if tail and points.shape[1] <= 2:
+            break
         if tail:
             some = points[:, :: max(points.shape[1] // 4096, 1)]
             low, high = np.quantile(some, [tail, 1 - tail], axis=1, keepdims=True)

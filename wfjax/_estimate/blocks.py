@@ -22,7 +22,7 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
-_CPU_ELEMENTS, _CPU_LANES, _CPU_BLOCKS = 1 << 14, 256, 32
+_CPU_ELEMENTS, _CPU_LANES, _CPU_BLOCKS = 1 << 14, 512, 16
 _ACCELERATOR_ELEMENTS, _ACCELERATOR_LANES = 1 << 24, 1 << 15
 
 

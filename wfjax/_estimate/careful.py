@@ -203,7 +203,7 @@ def conclude(
         return Outcome(theta, status, steps, ending.value, heading)
     # A run that stalls after so long a way has met rounding error on its way to a limit.
     moved, slid = ending.point - start, (heading != 0).any(axis=0)
-    far = abs(moved * criterion.domain.bounded[:, None]).max(axis=0) > 10
+    far = abs(moved * criterion.domain.bounded[:, None]).max(axis=0) > xp.where(slid, 5, 10)
     stalled = (status == Status.MAX_STEPS) & ((steps < options.max_steps) | (steps > 50))
     stalled = stalled & (slid | (ending.decrement > 0.1)) & (far | (abs(ending.swing) > 20))
     flat = (status == Status.SINGULAR) & (slid | far)

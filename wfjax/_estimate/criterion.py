@@ -136,7 +136,9 @@ class Criterion:
         values, vectors, scale = spectrum(frozen(hessian))
         size = 0.05 if self.density.vector else 1e-3  # Draws can jump with the parameters.
         reach = abs(vectors * self.domain.bounded[:, None]).max(axis=1)
-        lengths = size / xp.maximum(xp.sqrt(xp.maximum(abs(values.T), SINGULAR)), reach)
+        lengths = size / xp.maximum(
+            xp.sqrt(xp.maximum(abs(values.T), SINGULAR)), reach * size / 0.03
+        )
         moves = (vectors * lengths[:, None]).transpose(1, 2, 0)
         points = xp.concatenate([free[:, None], free[:, None] + moves], axis=1).reshape(d, -1)
         owners = np.tile(np.arange(lanes), d + 1)

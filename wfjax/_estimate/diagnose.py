@@ -151,6 +151,8 @@ def _runaway(
     ]
     runs = _closing_end(problem, found) or runs
     remedy = 'method="wf" with a proper prior'
+    if not criterion.forced:
+        remedy = f'method="firth", {remedy}'
     if criterion.penalised:
         narrowed = domain != problem.density.domain
         remedy = "a prior with a wider support" if narrowed else "a prior with lighter tails"

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from wfjax._arrays import Array, in_parts, put
+from wfjax._arrays import Array, in_parts, put, take
 from wfjax._estimate import careful, kernels
 from wfjax._estimate.blocks import gather, read_devices, run_blocks
 from wfjax._estimate.careful import Outcome
@@ -24,7 +24,7 @@ from wfjax._estimate.problem import Problem
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import TOLERANCE, few_values
 from wfjax._model.domain import Domain
-from wfjax._solve.newton import RUNNING, Ending
+from wfjax._solve.newton import FADES, RUNNING, Ending
 from wfjax._status import Status
 from wfjax._table import Table, tabulate_around
 from wfjax._theory.censoring import Observed
@@ -34,8 +34,8 @@ MIN_LANES = 4096  # With fewer, compiling takes longer than it saves.
 _PILOT = 16
 _ELEMENTS = 1 << 17
 _FEW = 48  # So few lanes are not worth another pass of a kernel.
-_REACH = 10.5
-_PASSES = (10, 0.02), (24, 0.0), (40, 0.0)  # Rounds, and the share that a block may leave.
+_REACH = 7.0  # How far a table follows a logarithm that runs away. Beyond, rounding takes over.
+_PASSES = (10, 0.1), (24, 0.0), (40, 0.0)  # Rounds, and the share that a block may leave.
 _MAX_TABLE_POINTS = 1 << 13
 _MAX_TABLE_DIMENSION = 5
 
@@ -89,7 +89,7 @@ class FastEngine:
             table = table or self._force_table(criterion, points[:, pilot.found], 0.5)
             if table is None and not few_values(criterion.density):
                 return None
-        run = functools.partial(self._descend, criterion, table)
+        run = functools.partial(self._descend, criterion, centre, table)
         outcome = run(lanes, centre)
         if len(lanes) < len(self.problem.invalid):
             outcome, valid = blank_outcome(self.problem), outcome
@@ -101,48 +101,68 @@ class FastEngine:
         return outcome
 
     def _descend(
-        self, criterion: Criterion, table: Table | None, lanes: np.ndarray, start: Array
+        self,
+        criterion: Criterion,
+        centre: Array,
+        table: Table | None,
+        lanes: np.ndarray,
+        start: Array,
     ) -> Outcome:
         """Passes of the kernel from free coordinates, each over what the last left running."""
         options, observed = self.problem.options, self.problem.observed
-        box = careful.settings_for(criterion, options).box
+        box = fence = careful.settings_for(criterion, options).box
         points = np.empty((len(start), len(self.problem.invalid)))
+        fades = np.zeros(points.shape[1], np.int32)
         points[:, _index(lanes)] = start if table is None else table.nearest(start)
 
-        def one_pass(lanes: np.ndarray, rounds: int, spared: float) -> Ending:
+        def run(lanes: np.ndarray, rounds: int, spared: float, box: Any) -> Ending:
             limits = kernels.Limits(
                 options.tolerance, options.max_steps, rounds, spared, box, table
             )
-            task = kernels.solve_block, criterion, (observed, points), limits
+            task = kernels.solve_block, criterion, (observed, points, fades), limits
             return run_blocks(*task, lanes, observed.parts[0].values[..., 0].size, self.devices)
 
-        ending = one_pass(lanes, *_PASSES[0])
+        def resume(some: np.ndarray, *limits: Any) -> None:
+            put((points, fades), lanes[some], take((ending.point, ending.fades), some))
+            new = run(lanes[some], *limits)
+            steps, swing = ending.steps[some] + new.steps, ending.swing[some] + new.swing
+            put(ending, some, new._replace(steps=steps, swing=swing))
+
+        def fenced_in() -> np.ndarray:
+            held = np.flatnonzero(ending.status == Status.BOUNDARY)
+            return held[:0] if table is None else held[~table.holds(ending.point[:, held], 0.98)]
+
+        ending = run(lanes, *_PASSES[0], box)
         for limits in _PASSES[1:]:
             running = np.flatnonzero(
                 (ending.status == RUNNING) | (ending.status == Status.MAX_STEPS)
             )
-            running = running[ending.steps[running] < options.max_steps]
+            running = np.union1d(running[ending.steps[running] < options.max_steps], fenced_in())
             if not running.size:
                 break
-            points[:, lanes[running]] = ending.point[:, running]
-            if table is not None:
-                table = self._extended(criterion, table, ending.point[:, running])
-            new = one_pass(lanes[running], *limits)
-            steps, swing = ending.steps[running] + new.steps, ending.swing[running] + new.swing
-            put(ending, running, new._replace(steps=steps, swing=swing))
-        return careful.conclude(
-            criterion, ending, np.broadcast_to(start, ending.point.shape), options
-        )
+            if table is not None and not table.holds(ending.point[:, running], 0.98).all():
+                table = self._extended(criterion, centre, table, ending.point[:, running])
+                edges = table.centre + 0.999 * table.radius * np.array([-1, 1])[:, None, None]
+                fence = tuple(edges if box is None else np.clip(edges, *box))
+            resume(running, *limits, fence)
+        if (held := fenced_in()).size:
+            # The other coordinates have settled. One free step tells whether the slope goes on.
+            ending.fades[held] = FADES
+            resume(
+                held, 2, 0.0, box or (-np.inf * np.ones_like(centre), np.inf * np.ones_like(centre))
+            )
+        return careful.conclude(criterion, ending, start, options)
 
-    def _extended(self, criterion: Criterion, table: Table, points: Array) -> Table:
+    def _extended(self, criterion: Criterion, centre: Array, table: Table, points: Array) -> Table:
         """The table, or a new one that reaches past the edges on which some of the points press."""
-        place = (points - table.centre) / table.radius
-        sides = np.stack([(place < -0.98).any(axis=1), (place > 0.98).any(axis=1)], axis=1)
-        if not sides.any():
+        place, sides = (points - table.centre) / table.radius, np.array([-1, 1])
+        pressed = (sides * place[..., None] > 0.98).any(axis=1)
+        reach = abs(table.centre + sides * table.radius - centre)
+        further = np.where(criterion.domain.bounded[:, None], _REACH, 3 * reach)
+        if not (pressed := pressed & (further > reach + 0.01)).any():
             return table
-        further = np.where(criterion.domain.bounded[:, None], _REACH, 3 * table.radius)
-        reach = np.where(sides, np.maximum(further, 1.2 * table.radius), table.radius)
-        return self._force_table(criterion, table.centre + reach * [-1, 1], 0.0) or table
+        corners = centre + sides * np.where(pressed, further, reach)
+        return self._force_table(criterion, corners, 0.0) or table
 
     def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description:
         plan, lanes = self.problem.observed.plan, np.flatnonzero(wanted)

@@ -31,10 +31,10 @@ class Limits(NamedTuple):
 
 
 def solve_block(
-    criterion: Criterion, lanes: tuple[Observed, Array], limits: Limits
+    criterion: Criterion, lanes: tuple[Observed, Array, Array], limits: Limits
 ) -> newton.Ending:
     """Iterate from free coordinates until all but a few lanes have ended."""
-    (observed, start), table = lanes, limits.table
+    (observed, start, fades), table = lanes, limits.table
     likelihood = prepared_likelihood(criterion.density, observed.parts, QUICK)
     d, count = start.shape
 
@@ -55,14 +55,19 @@ def solve_block(
         criterion.domain.bounded, limits.tolerance, limits.max_steps, exact, limits.box
     )
     state, _ = newton.iterate(
-        evaluate, newton.begin(start), settings, limits.rounds, limits.spared * count
+        evaluate,
+        newton.begin(start)._replace(fades=fades),
+        settings,
+        limits.rounds,
+        limits.spared * count,
     )
     return newton.end(state, settings)._replace(heading=None)
 
 
 def force_to_table(criterion: Criterion, plan: Plan, free: Array) -> tuple[Array, Array]:
     force = criterion.force(free, plan, usable=TOLERANCE)
-    return force.gradient, _tolerance(criterion) / np.minimum(force.standard_error, 100.0)
+    # Where a standard error is huge, the force's own rounding error would fail any table.
+    return force.gradient, _tolerance(criterion) / np.minimum(force.standard_error, 2.0)
 
 
 def _tolerance(criterion: Criterion) -> float:

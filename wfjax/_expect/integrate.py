@@ -177,7 +177,7 @@ def _refine(
         if not lanes.size or lanes.size * rule.nodes > max(_BUDGET, 600 * count):
             break
         part = take(task, lanes)
-        if rule == _RULES[1]:
+        if rule is rules[1]:
             slack[lanes] = _rounding(density, part[0])
         finer = forgiven(attempt(part, lanes.size, rule), slack[lanes])
         new, old = shortfall(finer), errors[:, lanes]

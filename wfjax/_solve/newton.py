@@ -18,7 +18,7 @@ RUNNING = -1
 _MAX_LOG_STEP = 3.0
 _WALL = 230.0  # A logarithmic coordinate past this overflows in the third derivatives.
 _STEADY = 0.05  # The change in the log-determinant of a curvature that has settled.
-_FADE, _FADES = 0.25, 5  # So great a fall, so many times running, is a slope to a limit.
+_FADE, FADES = 0.25, 5  # So great a fall, so many times running, is a slope to a limit.
 _NOISE = 1e-6  # Below this squared decrement, rounding error can outweigh the true change.
 _MAX_REJECTIONS, _FORGIVENESS = 30, 0.8  # Each step taken forgives some of the steps refused.
 
@@ -64,6 +64,7 @@ class Ending(NamedTuple):
     decrement: Array
     swing: Array  # How far the log-determinant of the curvature has moved.
     steps: Array
+    fades: Array
     status: Array
     heading: Array
 
@@ -124,6 +125,7 @@ def end(state: State, settings: Settings) -> Ending:
         state.decrement,
         swing,
         state.steps,
+        state.fades,
         state.status,
         state.heading,
     )
@@ -160,6 +162,7 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     fading = fading & (old.length > 0.2)
     straight = (decrement > 1e8) & (longest > _MAX_LOG_STEP)
     fades = xp.where(fading, xp.maximum(old.fades, 0) + 1, 0)
+    fades = xp.where(first, old.fades, fades)
     fades = xp.where(straight, xp.minimum(old.fades, 0) - 1, fades)
     idles = old.idles + (
         steady & (old.length == 1) & (decrement < _NOISE) & (decrement > 0.8 * old.decrement)
@@ -173,16 +176,20 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     converged = settled & (small | ((idles >= 3) & settings.exact))
     if settings.rough:
         converged = definite & (decrement < 0.01) & (longest < 0.5)
-    sliding = (old.fades >= _FADES) & (old.decrement < 1e-4)
+    sliding = (old.fades >= FADES) & (old.decrement < 1e-4)
+    # Whole steps in a logarithm, and still no optimum where the function can no longer be had.
+    onward = greatest(abs(move * along_first(settings.logarithmic, 1))) > 0.75
+    leaving = ~finite & onward & (old.fades >= FADES - 2) & (old.decrement < 1e-2)
     wall = greatest(abs(trial * along_first(settings.logarithmic, 1))) > _WALL
     stuck = old.rejections >= _MAX_REJECTIONS
     # So far down such a slope, only rounding error can stop it without ending it.
-    broken = sliding & (old.decrement < _NOISE) & ~fading & (decrement > 0.3 * old.decrement)
+    broken = sliding & ~fading & (decrement > 0.3 * old.decrement)
     diverged = (
         wall
         | broken
+        | ((fades >= 2 * FADES) & (longest > 0.75) & (decrement < 1e-5))
         | (fades <= -settings.patience)
-        | ((fades >= _FADES) & (decrement < 1e-12))
+        | ((fades >= FADES) & (decrement < 1e-12))
         | (sliding & ~definite)
     )
     verdicts = [
@@ -193,7 +200,7 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
         (accepted & diverged, Status.DIVERGED),
         (accepted & converged, Status.CONVERGED),
         (accepted & converged & held, Status.BOUNDARY),
-        (rejected & sliding, Status.DIVERGED),
+        (rejected & (sliding | leaving), Status.DIVERGED),
         (rejected & first, Status.NONFINITE),
     ]
     status = old.status
@@ -214,9 +221,9 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
         logdet,
         xp.where(first, logdet, old.first_logdet),
         _MAX_LOG_STEP / xp.maximum(longest, _MAX_LOG_STEP),
-        xp.where(fades >= _FADES - 2, move, old.heading),
+        xp.where(fades >= FADES - 2, move, old.heading),
         old.steps + 1,
-        xp.where(decrement < _NOISE, old.rejections + 1, _FORGIVENESS * old.rejections),
+        old.rejections * xp.where(decrement < 1e-2, 1.0, _FORGIVENESS) + (decrement < _NOISE),
         fades,
         idles,
         status,
