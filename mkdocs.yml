@@ -1,9 +1,6 @@
 site_name: wfjax
 site_description: Wallace-Freeman, maximum likelihood and bias-reduced estimation in JAX
 use_directory_urls: false # So that site/index.html works without a server.
-exclude_docs: |
-  *.py
-  __pycache__/
 
 theme:
   name: readthedocs
@@ -53,7 +50,6 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/theme/examples.py]
             docstring_options:
               returns_multiple_items: false
               returns_named_value: false

@@ -101,7 +101,7 @@ def compare(fits: Mapping[Any, Fit]) -> Comparison:
             another a density.
         ValueError: A fit failed, is a batch, or has been through a pickle or a JAX transformation.
 
-    Example:
+    Examples:
         >>> import wfjax as wf
         >>> data, prior = [0.8, 1.1, 1.3, 1.4, 1.9, 2.2], wf.priors.half_cauchy()
         >>> models = {"exponential": wf.families.exponential, "weibull": wf.families.weibull}

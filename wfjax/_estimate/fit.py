@@ -83,7 +83,7 @@ def fit(
         ModelError: The model or the prior cannot be used.
         DataError: A value is missing or impossible, or the arguments do not line up.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import wfjax as wf
         >>> def exponential(x, rate):
@@ -155,7 +155,7 @@ def fit_batch(
     Returns:
         A `Fit` whose arrays have a leading replicate axis.
 
-    Example:
+    Examples:
         >>> import wfjax as wf
         >>> fits = wf.fit_batch(wf.families.poisson, [[1, 2, 6], [0, 0, 0]], method="ml")
         >>> fits.params["rate"].round(6), fits.status == wf.Status.DIVERGED

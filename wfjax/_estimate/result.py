@@ -186,7 +186,7 @@ class Fit:
         Warns:
             RuntimeWarning: An end of a profile interval could not be found, and is NaN.
 
-        Example:
+        Examples:
             >>> import wfjax as wf
             >>> fit = wf.fit(wf.families.poisson, [1, 2, 6])
             >>> fit.confint()["rate"].round(3), fit.confint(kind="profile")["rate"].round(3)

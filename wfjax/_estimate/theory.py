@@ -140,7 +140,7 @@ def fisher_information(
     Raises:
         ModelError: The model is not a regular density there, or its information is infinite.
 
-    Example:
+    Examples:
         >>> import wfjax as wf
         >>> wf.fisher_information(wf.families.poisson, {"rate": 4.0}).round(9)
         array([[0.25]])
@@ -194,7 +194,7 @@ def bias(
         method: The estimator, as in `fit`.
         prior: The prior for "wf", as in `fit`.
 
-    Example:
+    Examples:
         >>> import wfjax as wf
         >>> round(float(wf.bias(wf.families.exponential, {"rate": 2.0}, 20)["rate"]), 9)
         0.1
@@ -329,7 +329,7 @@ def quantization_constant(d: int) -> float:
     Beyond 16 dimensions it is Wallace's approximation, which puts a codelength about 0.15 nats
     high at 16.
 
-    Example:
+    Examples:
         >>> import wfjax as wf
         >>> wf.quantization_constant(1) == 1 / 12
         True

@@ -36,7 +36,7 @@ class Model:
             integrating the density over right-censored rows.
         name: What summaries call the model.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import wfjax as wf
         >>> model = wf.Model(lambda x, rate: -rate * x, support=(0, 5), normalize=True)

@@ -75,7 +75,7 @@ def simulate(
     Warns:
         RuntimeWarning: Once, with the counts by status, if any replicate failed.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import wfjax as wf
         >>> def exponential(x, rate):

@@ -127,7 +127,7 @@ def codebook(
     Raises:
         ModelError: The model is continuous, the prior is improper, or the space is too large.
 
-    Example:
+    Examples:
         >>> import wfjax as wf
         >>> wf.smml.codebook(wf.families.bernoulli, 10, prior=wf.priors.uniform())
         Codebook(n=10, 4 cells, length=5.983737, excess=0.129739, exact=True)
@@ -177,7 +177,7 @@ def high_rate_length(
     ML estimate, the mean is over the prior predictive and h is the entropy. The arguments and the
     errors are those of `codebook`.
 
-    Example:
+    Examples:
         >>> import wfjax as wf
         >>> prior = wf.priors.uniform()
         >>> round(wf.smml.high_rate_length(wf.families.bernoulli, 10, prior=prior), 5)
