@@ -135,7 +135,9 @@ def run_blocks(
         axes = (0, -2) if fetch else (-1, 1)
         whole = np.empty((*shape, count) if fetch else (count, *shape), parts[0].dtype)
         view = whole.reshape(*shape, -1, block) if fetch else whole.reshape(-1, block, *shape)
-        np.concatenate([np.moveaxis(np.asarray(a), *axes) for a in parts], -2 if fetch else 0, view)
+        np.concatenate(
+            [np.moveaxis(np.asarray(a), *axes) for a in parts], -2 if fetch else 0, out=view
+        )
         return whole[..., : len(lanes)] if fetch else whole[: len(lanes)]
 
     firsts = range(0, len(lanes), size)

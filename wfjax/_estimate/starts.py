@@ -94,7 +94,7 @@ def ranked_starts(
     fixed: np.ndarray,
     ranks: Sequence[float],
 ) -> Array:
-    """Candidates (ranks, d, R), by their likelihood on each lane: rank 0 is the best, 1 the worst."""
+    """Candidates (ranks, d, R), by likelihood on each lane: rank 0 is the best, 1 the worst."""
     part, (d, lanes) = _ranking_rows(criterion, observed), given.shape
     slices = [s for s in criterion.density.layout.slices.values() if not fixed[s.start]]
     owners = np.full(d, -1)

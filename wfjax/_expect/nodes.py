@@ -37,8 +37,8 @@ class Region(NamedTuple):
 class Nodes(NamedTuple):
     points: Points
     log_weight: Array
-    alternation: Array | None  # Signs whose sum is the change on dropping every other node.
-    edge: Array | None  # Marks the nodes beyond which mass is left out.
+    alternation: Array  # Signs whose sum is the change on dropping every other node.
+    edge: Array  # Marks the nodes beyond which mass is left out.
 
 
 def evaluate(density: Density, region: Region, points: Points, order: int) -> list[Array]:
@@ -65,7 +65,7 @@ def on_lanes(program: Program, density: Density, region: Region, others: Inputs)
 
 
 def in_pieces(density: Density, region: Region) -> tuple[Region, int]:
-    """The region cut at the landmarks, with all lanes of one piece before the next, and how many."""
+    """The region cut at the landmarks, one piece's lanes after another's, and how many pieces."""
     if not density.landmarks.roots:
         return region, 1
     xp, lanes = namespace(region.eta), region.eta.shape[1:]
@@ -140,7 +140,7 @@ def longest_range(region: Region) -> float:
     return float(np.max(np.nan_to_num(region.upper - region.lower, posinf=np.inf))) + 1
 
 
-def _at(x: Array, log_weight: Array, alternation: Array | None, edge: Array | None) -> Nodes:
+def _at(x: Array, log_weight: Array, alternation: Array, edge: Array) -> Nodes:
     return Nodes(Points(0.0, x, 0.0, 0.0), log_weight, alternation, edge)
 
 

@@ -195,8 +195,8 @@ class Density:
                 and (bad := np.argwhere((index < 0) | (index >= size))).size
             ):
                 raise DataError(
-                    f"Row {bad[0, 0]} of the covariate {', '.join(program.inputs)} indexes past the "
-                    f"end of an array of {size}, which JAX would not report. Code it from 0 to "
+                    f"Row {bad[0, 0]} of the covariate {', '.join(program.inputs)} indexes past "
+                    f"the end of an array of {size}, which JAX would not report. Code it from 0 to "
                     f"{size - 1}, or give a longer array in `init`."
                 )
 
