@@ -110,7 +110,7 @@ def _persist(
             lambda lanes, theta: descend(criterion, take(observed, lanes), theta, options),
         )
     if (lanes := np.flatnonzero(~outcome.found)).size:
-        rest = observed.plan_or_uncensored, outcome.status, outcome.theta, [plain, ranked[-1]]
+        rest = observed, outcome.status, outcome.theta, [plain, ranked[-1]]
         outcome.status[lanes] = revised_status(criterion, *take(rest, lanes))
     return outcome
 
@@ -198,11 +198,12 @@ def conclude(
         for bound, end in zip(options.bounds, box, strict=True):
             theta = xp.where(ending.point == end, bound, theta)
     status, steps = ending.status, xp.maximum(ending.steps, 0)
+    moved = ending.point - start
+    if xp is np and (status == Status.CONVERGED).all():
+        return Outcome(theta, status, steps, ending.value, moved)
     heading = xp.zeros(theta.shape) if ending.heading is None else ending.heading
-    if xp is np and not (status != Status.CONVERGED).any():
-        return Outcome(theta, status, steps, ending.value, heading)
     # A run that stalls after so long a way has met rounding error on its way to a limit.
-    moved, slid = ending.point - start, (heading != 0).any(axis=0)
+    slid = (heading != 0).any(axis=0) & (status != Status.CONVERGED)
     far = abs(moved * criterion.domain.bounded[:, None]).max(axis=0) > xp.where(slid, 5, 10)
     stalled = (status == Status.MAX_STEPS) & ((steps < options.max_steps) | (steps > 50))
     stalled = stalled & (slid | (ending.decrement > 0.1)) & (far | (abs(ending.swing) > 20))

@@ -4,10 +4,12 @@ import numpy as np
 
 from wfjax._arrays import Array, take
 from wfjax._estimate.criterion import Criterion
-from wfjax._expect.information import Fault, Plan, expect, find_fault
+from wfjax._expect.information import Fault, expect, find_fault
 from wfjax._expect.integrate import QUICK
 from wfjax._linear import SINGULAR, invert
 from wfjax._status import Status
+from wfjax._theory.censoring import Observed
+from wfjax._theory.likelihood import score_products
 
 
 def near(criterion: Criterion, start: Array) -> Array:
@@ -20,14 +22,17 @@ def near(criterion: Criterion, start: Array) -> Array:
 
 
 def revised_status(
-    criterion: Criterion, plan: Plan, status: Array, end: Array, starts: list[Array]
+    criterion: Criterion, observed: Observed, status: Array, end: Array, starts: list[Array]
 ) -> Array:
     """The model may be singular at every start, or irregular or flat where the solver ended."""
     density, status, singular = criterion.density, status.copy(), True
-    logdets = []
+    plan, logdets = observed.plan_or_uncensored, []
     for start in starts:
-        expected = expect(density, near(criterion, start), plan, 2, QUICK)
+        point = near(criterion, start)
+        expected = expect(density, point, plan, 2, QUICK)
         _, logdet, margin = invert(expected.information)
+        if observed.plan is None:  # With no design, the rows' own scores show what they can tell.
+            margin = invert(score_products(density, observed.parts, point)).margin
         singular &= (abs(margin) <= SINGULAR) & (find_fault(density, expected) == Fault.NONE)
         logdets.append(logdet)
     lanes = np.flatnonzero((status == Status.MAX_STEPS) | (status == Status.NONFINITE))

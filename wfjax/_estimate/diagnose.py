@@ -24,7 +24,7 @@ from wfjax._linear import SINGULAR, spectrum
 from wfjax._model.density import lanes_first
 from wfjax._status import Status
 from wfjax._theory.censoring import Observed
-from wfjax._theory.likelihood import tail_of
+from wfjax._theory.likelihood import score_products, tail_of
 
 
 def check_short_cuts(problem: Problem, theta: Array, lane: int) -> None:
@@ -113,6 +113,8 @@ def failure(problem: Problem, criterion: Criterion, found: Estimates) -> Converg
             text = _runaway(problem, criterion, found, point, information)
         else:
             curvature = criterion.likelihood_only.evaluator(problem.observed)
+            if problem.observed.plan is None:
+                information = score_products(density, problem.observed.parts, point)
             text = _unidentified(
                 problem, information, curvature(density.domain.to_free(theta)).hessian
             )

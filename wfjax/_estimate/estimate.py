@@ -87,6 +87,11 @@ def estimate(criterion: Criterion, engine: Engine, alike: Array, bounds: Any) ->
         found = engine.describe(criterion.essence, outcome.theta, outcome.found)
         verdict = found.expectations.status
         failed = outcome.found & (verdict != Status.CONVERGED)
+        if xp is np and not failed.any():
+            return outcome, found
+        # Rounding error can make a false optimum far along a slope that has no end.
+        far = abs(outcome.heading * criterion.domain.bounded[:, None]).max(axis=0) > 15
+        verdict = xp.where(far & (verdict == Status.INEXACT), int(Status.DIVERGED), verdict)
         return outcome._replace(status=xp.where(failed, verdict, outcome.status)), found
 
     if criterion.method == "corrected":

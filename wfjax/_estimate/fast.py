@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from wfjax._arrays import Array, in_parts, put, take
+from wfjax._chebyshev import Table, tabulate_around
 from wfjax._estimate import careful, kernels
 from wfjax._estimate.blocks import gather, read_devices, run_blocks
 from wfjax._estimate.careful import Outcome
@@ -26,7 +27,6 @@ from wfjax._expect.integrate import TOLERANCE, few_values
 from wfjax._model.domain import Domain
 from wfjax._solve.newton import FADES, RUNNING, Ending
 from wfjax._status import Status
-from wfjax._table import Table, tabulate_around
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import log_likelihood
 

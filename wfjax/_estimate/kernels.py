@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wfjax._arrays import Array, computed_once, diagonal
+from wfjax._chebyshev import Table
 from wfjax._estimate.criterion import Criterion, Force, with_force
 from wfjax._estimate.describe import Expectations, expectations_at
 from wfjax._expect.information import Plan
@@ -13,7 +14,6 @@ from wfjax._expect.integrate import QUICK, TOLERANCE
 from wfjax._graph.ops import OPS
 from wfjax._solve import newton
 from wfjax._status import Status
-from wfjax._table import Table
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import prepared_likelihood
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from wfjax._arrays import Array, diagonal, in_parts, put
+from wfjax._chebyshev import tabulate_around
 from wfjax._expect.moments import Moments
 from wfjax._model.density import Density
-from wfjax._table import tabulate_around
 
 MIN_LANES = 2000
 _MAX_DIMENSION = 3
