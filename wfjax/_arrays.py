@@ -51,6 +51,14 @@ def total(array: Array, axis: int = 0) -> Array:
     return functools.reduce(jnp.add, jnp.moveaxis(array, axis, 0))
 
 
+def weighted(array: Array, weights: Array) -> Array:
+    """The product. A term of no weight counts for nothing, even if it is not finite."""
+    xp = namespace(array, weights)
+    if xp is np and weights.all():
+        return array * weights
+    return xp.where((weights != 0) | xp.isfinite(array), array, 0.0) * weights
+
+
 def greatest(array: Array) -> Array:
     """The maximum over the first axis."""
     if isinstance(array, np.ndarray) or len(array) > _SHORT:

@@ -13,11 +13,12 @@ from wfjax._arrays import Array, greatest, namespace
 # At points (d, K): the values (k, K), and for each the error that can be tolerated.
 Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _FEWEST, _MOST = 4, 64
+_SIZES = 2, 4, 16, 32, 64  # Few, since each shape of table compiles its own kernel.
 _CHECKS = 24
 
 
 class Table(NamedTuple):
-    coefficients: Array  # (k, n_1, ..., n_d). Each n is a power of two, so that few shapes compile.
+    coefficients: Array  # (k, n_1, ..., n_d).
     centre: Array  # (d, 1)
     radius: Array
 
@@ -106,7 +107,11 @@ def _tabulate(
         tails = np.array([each[-2:].max() for each in by_axis])
         if tails.max() <= 1:
             needed = [np.flatnonzero(each > 0.1).max(initial=1) + 1 for each in by_axis]
-            series = series[(slice(None), *(slice(1 << int(n - 1).bit_length()) for n in needed))]
+            shape = [next(size for size in _SIZES if size >= count) for count in needed]
+            series = np.pad(
+                series, [(0, 0), *((0, max(a - b, 0)) for a, b in zip(shape, counts, strict=True))]
+            )
+            series = series[(slice(None), *map(slice, shape))]
             table = Table(series, centre, radius)
             error = abs(table(centre + radius * checks) - values[:, size:])
             return table if (error <= 5 * tolerance[:, size:]).all() else None

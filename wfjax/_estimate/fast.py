@@ -25,7 +25,7 @@ from wfjax._estimate.problem import Problem
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import TOLERANCE, few_values
 from wfjax._model.domain import Domain
-from wfjax._solve.newton import FADES, RUNNING, Ending
+from wfjax._solve.newton import FADES, RUNNING, STEEP, Ending
 from wfjax._status import Status
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import log_likelihood
@@ -134,9 +134,8 @@ class FastEngine:
 
         ending = run(lanes, *_PASSES[0], box)
         for limits in _PASSES[1:]:
-            running = np.flatnonzero(
-                (ending.status == RUNNING) | (ending.status == Status.MAX_STEPS)
-            )
+            stalled = (ending.status == Status.MAX_STEPS) & (ending.swing < STEEP)
+            running = np.flatnonzero((ending.status == RUNNING) | stalled)
             running = np.union1d(running[ending.steps[running] < options.max_steps], fenced_in())
             if not running.size:
                 break

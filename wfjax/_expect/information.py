@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, diagonal, namespace
+from wfjax._arrays import Array, diagonal, namespace, weighted
 from wfjax._errors import ModelError
 from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate
 from wfjax._expect.moments import Moments
@@ -49,8 +49,7 @@ class Expected(NamedTuple):
     slope: Array = None  # The derivative (d, d, d, R) of a closed-form information, if it is used.
 
     def weighted(self, array: Array) -> Array:
-        weights = self.plan.weights
-        return namespace(array, weights).where(weights > 0, array * weights, 0.0)
+        return weighted(array, self.plan.weights)
 
     def worst(self, array: Array) -> Array:
         return namespace(array, self.plan.weights).where(self.plan.weights > 0, array, 0.0).max(0)

@@ -187,8 +187,9 @@ def _is_even(density: Density, bases: Array, index: int, evidence: _Evidence) ->
 def _no_mass(densities: list[Density], masses: list[Array]) -> str:
     if len(densities) > 1:
         return (
-            f"The density has mass one on none of the supports {', '.join(NAMED)}. If it lives "
-            "on another, give `support`. If it is truncated or lacks a constant, give `support` "
+            f"The density has mass one on none of the supports {', '.join(NAMED)}. Check "
+            "the formula for a missing term. If it lives on another support, "
+            "give `support`. If it is truncated or lacks a constant, give `support` "
             "and normalize=True to wf.Model. If it is valid only for unusual values, give `init`."
         )
     if np.isfinite(masses[0]).any():

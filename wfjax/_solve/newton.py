@@ -19,6 +19,7 @@ _MAX_LOG_STEP = 3.0
 _WALL = 230.0  # A logarithmic coordinate past this overflows in the third derivatives.
 _STEADY = 0.05  # The change in the log-determinant of a curvature that has settled.
 _FADE, FADES = 0.25, 5  # So great a fall, so many times running, is a slope to a limit.
+STEEP = 20.0  # So great a change in that log-determinant, in a run that stalls, marks a limit.
 _NOISE = 1e-6  # Below this squared decrement, rounding error can outweigh the true change.
 _MAX_REJECTIONS, _FORGIVENESS = 30, 0.8  # Each step taken forgives some of the steps refused.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, namespace
+from wfjax._arrays import Array, namespace, weighted
 from wfjax._expect.integrate import FULL, Effort, integrate
 from wfjax._graph.algebra import mul
 from wfjax._graph.node import variable
@@ -28,9 +28,7 @@ class Part(NamedTuple):
     up_to: Array = None  # and at or below this. None if all are right-censored.
 
     def weighted(self, array: Array) -> Array:
-        if self.weights is None:
-            return array
-        return namespace(array, self.weights).where(self.weights > 0, array * self.weights, 0.0)
+        return array if self.weights is None else weighted(array, self.weights)
 
 
 class Likelihood(NamedTuple):
