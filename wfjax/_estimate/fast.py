@@ -94,6 +94,9 @@ class FastEngine:
         if len(lanes) < len(self.problem.invalid):
             outcome, valid = blank_outcome(self.problem), outcome
             put(outcome, lanes, valid)
+        if (unstarted := np.flatnonzero(outcome.status == Status.NONFINITE)).size > _FEW:
+            own = self._own_starts(criterion, unstarted)
+            put(outcome, unstarted, run(unstarted, domain.to_free(own)))
         if np.count_nonzero(diverged := outcome.status == Status.DIVERGED) > _FEW:
             back = careful.pulled_back(criterion, domain.from_free(centre), outcome.theta)
             back = np.where(diverged, back, np.nan)
@@ -213,6 +216,15 @@ class FastEngine:
     def _carefully(self, criterion: Criterion, lanes: np.ndarray, rough: bool = False) -> Outcome:
         starts, options = self.problem.starts, self.problem.options
         return careful.solve(criterion, self._on_host(lanes), starts, lanes, options, rough)
+
+    def _own_starts(self, criterion: Criterion, lanes: np.ndarray) -> Array:
+        starts = self.problem.starts
+
+        def of(part: slice) -> Array:
+            observed = self._on_host(lanes[part])
+            return careful.first_start(criterion, observed, starts.at(lanes[part]), starts.fixed)
+
+        return in_parts(of, len(lanes), careful.lanes_per_pass(criterion, self.problem.observed))
 
     def _force_table(self, criterion: Criterion, points: Array, margin: float) -> Table | None:
         table = self._table(criterion, kernels.force_to_table, points, margin)

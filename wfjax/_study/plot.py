@@ -65,6 +65,9 @@ def _bias_curves(ax: "Axes", record: Record, column: int) -> None:
             )
     if x.min() > 0 and x.max() >= _LOG_AXIS_RATIO * x.min():
         ax.set_xscale("log")
+        if x.dtype.kind == "i":
+            ax.set_xticks(np.unique(x), [f"{size:,}" for size in np.unique(x)])
+            ax.set_xticks([], minor=True)
     elif x.dtype.kind == "i":
         ax.locator_params(axis="x", integer=True)
     ax.set_xlabel(x_label, **PLAIN)
