@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: test study lint bench docs
+.PHONY: test study lint bench docs notebooks
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
@@ -21,6 +21,9 @@ bench: $(VENV)/.installed-bench
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/python -m mkdocs build --strict
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/run.py $(NOTEBOOKS)
 
 # pip marks a finished environment: an interrupted `venv` leaves an interpreter without it.
 $(BIN)/pip:
