@@ -25,12 +25,13 @@ from wfjax._estimate.problem import Problem
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import TOLERANCE, few_values
 from wfjax._model.domain import Domain
+from wfjax._solve.external import is_newton
 from wfjax._solve.newton import FADES, RUNNING, STEEP, Ending
 from wfjax._status import Status
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import log_likelihood
 
-MIN_LANES = 4096  # With fewer, compiling takes longer than it saves.
+MIN_LANES, _MIN_ELEMENTS = 4096, 1 << 21  # With less, compiling takes longer than it saves.
 _PILOT = 16
 _ELEMENTS = 1 << 17
 _FEW = 48  # So few lanes are not worth another pass of a kernel.
@@ -40,10 +41,12 @@ _MAX_TABLE_POINTS = 1 << 13
 _MAX_TABLE_DIMENSION = 5
 
 
-def engine_for(problem: Problem, devices: Any) -> Engine:
-    devices = read_devices(devices)
-    by_newton = isinstance(problem.options.solver, str) and problem.options.solver == "newton"
-    if by_newton and np.count_nonzero(~problem.invalid) >= MIN_LANES:
+def engine_for(problem: Problem, devices: Any, planned: int = 0) -> Engine:
+    """`planned` is the size of an earlier batch of the same problem, if there was one."""
+    devices, lanes = read_devices(devices), np.count_nonzero(~problem.invalid)
+    most, size = max(lanes, planned), problem.observed.parts[0].values[..., 0].size
+    large = most >= MIN_LANES or most * size >= _MIN_ELEMENTS
+    if large and lanes > _FEW and is_newton(problem.options.solver):
         return FastEngine(problem, devices)
     return CarefulEngine(dataclasses.replace(problem, observed=jax.device_get(problem.observed)))
 
@@ -244,7 +247,7 @@ class FastEngine:
         # Each row's predictor varies with every coefficient, so the degree would be high in all.
         if plan.design.distinct > 1 or criterion.density.layout.size > _MAX_TABLE_DIMENSION:
             return None
-        budget = min(_MAX_TABLE_POINTS, len(self.problem.invalid))
+        budget = int(np.clip(len(self.problem.invalid), 1024, _MAX_TABLE_POINTS))
         return tabulate_around(functools.partial(function, criterion, plan), points, margin, budget)
 
 

@@ -17,13 +17,14 @@ from wfjax._estimate.problem import Options, Problem
 from wfjax._linear import scale_of
 from wfjax._model.density import lanes_first
 from wfjax._solve import newton
+from wfjax._solve.external import is_newton
 from wfjax._status import Status
 from wfjax._theory.censoring import Observed
 
 
 def estimate_traced(problem: Problem, method: str) -> Estimates:
     options, criterion = problem.options, problem.criterion(method)
-    if not isinstance(options.solver, str) or options.solver != "newton":
+    if not is_newton(options.solver):
         raise ValueError('Under a JAX transformation the solver must be "newton".')
     prior = criterion.prior
     criterion = dataclasses.replace(criterion, prior=dataclasses.replace(prior, traced={}))

@@ -97,7 +97,11 @@ class Scenario:
         problem = self._problem(
             draw_samples(self._member, self.n, key, first, count, self._devices)
         )
-        engine, domain, results = engine_for(problem, self._devices), problem.density.domain, {}
+        engine, domain, results = (
+            engine_for(problem, self._devices, min(first, self.chunk)),
+            problem.density.domain,
+            {},
+        )
         for method in self._methods:
             found = estimate(problem.criterion(method), engine, problem.alike, None)
             theta = np.where(found.status == Status.CONVERGED, found.theta, np.nan)
