@@ -122,6 +122,10 @@ def retry(outcome: Outcome, starts: Array, run: Callable[[np.ndarray, Array], Ou
         new, old = run(lanes, starts[:, lanes]), take(outcome, lanes)
         unsure = (old.status == Status.MAX_STEPS) | (old.status == Status.SINGULAR)
         lower = new.value < old.value + 0.1 * (new.status == Status.DIVERGED) - 1e-6
+        # A run that comes from afar to where the first one stalled shows no more than it did.
+        unsure &= (old.status == Status.SINGULAR) | ~(abs(np.log(new.theta / old.theta)) < 1.5).all(
+            axis=0
+        )
         better = np.flatnonzero(new.found | (unsure & lower) | (old.status == Status.NONFINITE))
         put(outcome, lanes[better], Outcome(*(array[..., better] for array in new)))
 

@@ -188,7 +188,7 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     diverged = (
         wall
         | broken
-        | ((fades >= 2 * FADES) & (longest > 0.75) & (decrement < 1e-5))
+        | ((fades >= 2 * FADES) & (longest > 0.75) & (decrement < 1e-8))
         | (fades <= -settings.patience)
         | ((fades >= FADES) & (decrement < 1e-12))
         | (sliding & ~definite)
