@@ -271,7 +271,7 @@ def test_left_and_interval_censored_counts():
     [
         *((4, method, design) for method in METHODS for design in ("type one", "random")),
         (4096, "wf", "type one"),
-        (4096, "firth", "random"),
+        (4096, "ml", "random"),
     ],
 )
 def test_batches_equal_single_fits(replicates, method, design):

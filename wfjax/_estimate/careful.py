@@ -210,9 +210,11 @@ def conclude(
     slid = (heading != 0).any(axis=0) & (status != Status.CONVERGED)
     far = abs(moved * criterion.domain.bounded[:, None]).max(axis=0) > xp.where(slid, 5, 10)
     stalled = (status == Status.MAX_STEPS) & ((steps < options.max_steps) | (steps > 50))
-    steep = ending.swing > newton.STEEP  # As where an end of the support nears an observation.
-    stalled &= steep | ((slid | (ending.decrement > 0.1)) & (far | (ending.swing < -newton.STEEP)))
-    flat = (status == Status.SINGULAR) & (slid | far | steep)
+    stalled &= (slid | (ending.decrement > 0.1)) & (far | (abs(ending.swing) > newton.STEEP))
+    flat = (status == Status.SINGULAR) & (slid | far)
+    # The curvature soars as an end of the support nears an observation.
+    pinched = (ending.swing > newton.STEEP) & criterion.density.moving
+    stalled |= pinched & ((status == Status.MAX_STEPS) | (status == Status.SINGULAR))
     status = xp.where(status == newton.RUNNING, int(Status.MAX_STEPS), status)
     status = xp.where(stalled | flat, int(Status.DIVERGED), status)
     heading = xp.where(slid & (ending.decrement < 0.1), heading, moved)

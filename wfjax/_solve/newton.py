@@ -137,72 +137,41 @@ def _clip(point: Array, settings: Settings) -> Array:
 
 
 def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings) -> State:
+    """Try a step. Take it if it is better, and otherwise shorten it."""
     xp = namespace(old.point)
     trial = _clip(old.point + old.length * old.step, settings)
     move, local = trial - old.point, computed_once(evaluate(trial))
     gradient, hessian, held = _within_box(local, trial, settings)
     step, logdet, margin = computed_once(_direction(hessian, gradient))
-    decrement = -total(gradient * step)
-    finite = xp.isfinite(local.value + decrement + logdet + total(total(hessian)))
+    new = _moved(old, local._replace(gradient=gradient), trial, step, logdet, settings)
+    finite = xp.isfinite(new.value + new.decrement + logdet + total(total(hessian)))
 
-    first, running = old.steps < 0, old.status == RUNNING
-    slope, change = total(old.gradient * move), local.value - old.value
+    slope, change = total(old.gradient * move), new.value - old.value
     if local.force is not None:
-        change = change + total((local.force + old.force) * move) / 2
-    steady = ~first & (abs(logdet - old.logdet) < _STEADY)
+        change = change + total((new.force + old.force) * move) / 2
     # Near the end the values are too close to compare, but the slopes are not.
-    flatter = abs(total(gradient * move)) < 0.9 * abs(slope)
     close = (old.decrement < 1e-3) & (abs(change) < 1e-3)
-    better = (change < 1e-4 * slope) | (close & (flatter | (steady & (old.decrement < _NOISE))))
-    accepted = computed_once(running & finite & (first | better))
+    flatter = abs(total(gradient * move)) < 0.9 * abs(slope)
+    noisy = _steady(old, logdet) & (old.decrement < _NOISE)
+    better = (old.steps < 0) | (change < 1e-4 * slope) | (close & (flatter | noisy))
+    running = old.status == RUNNING
+    accepted = computed_once(running & finite & better)
     rejected = running & ~accepted
 
-    longest = greatest(abs(step * along_first(settings.logarithmic, 1)))
-    # Towards a limit the decrement falls slowly, and towards a ridge of optima very fast.
-    fading = ~first & (logdet < old.logdet - _FADE) & (decrement > 0.02 * old.decrement)
-    fading = fading & (old.length > 0.2)
-    straight = (decrement > 1e8) & (longest > _MAX_LOG_STEP)
-    fades = xp.where(fading, xp.maximum(old.fades, 0) + 1, 0)
-    fades = xp.where(first, old.fades, fades)
-    fades = xp.where(straight, xp.minimum(old.fades, 0) - 1, fades)
-    idles = old.idles + (
-        steady & (old.length == 1) & (decrement < _NOISE) & (decrement > 0.8 * old.decrement)
-    )
-    definite = margin > SINGULAR
-    # With the whole Jacobian, the error left after this step shrinks as the last step's did.
-    left = decrement * xp.minimum(decrement / old.decrement, 1.0) if settings.exact else decrement
-    small = (decrement <= settings.tolerance**2) | (left <= settings.tolerance**2)
-    # Only a whole step shows that the curvature is steady, and not that of a plateau or a ridge.
-    settled = definite & steady & (old.length == 1) & (longest < 1e-2)
-    converged = settled & (small | ((idles >= 3) & settings.exact))
-    if settings.rough:
-        converged = definite & (decrement < 0.01) & (longest < 0.5)
-    sliding = (old.fades >= FADES) & (old.decrement < 1e-4)
+    stuck, converged = old.rejections >= _MAX_REJECTIONS, _converged(old, new, margin, settings)
     # Whole steps in a logarithm, and still no optimum where the function can no longer be had.
-    onward = greatest(abs(move * along_first(settings.logarithmic, 1))) > 0.75
-    leaving = ~finite & onward & (old.fades >= FADES - 2) & (old.decrement < 1e-2)
-    wall = greatest(abs(trial * along_first(settings.logarithmic, 1))) > _WALL
-    stuck = old.rejections >= _MAX_REJECTIONS
-    # So far down such a slope, only rounding error can stop it without ending it.
-    broken = sliding & ~fading & (decrement > 0.3 * old.decrement)
-    diverged = (
-        wall
-        | broken
-        | ((fades >= 2 * FADES) & (longest > 0.75) & (decrement < 1e-8))
-        | (fades <= -settings.patience)
-        | ((fades >= FADES) & (decrement < 1e-12))
-        | (sliding & ~definite)
-    )
-    verdicts = [
-        (accepted & ((old.steps + 1 >= settings.max_steps) | (idles >= 3)), Status.MAX_STEPS),
+    leaving = ~finite & (_longest(move, settings) > 0.75) & (old.decrement < 1e-2)
+    leaving = leaving & (old.fades >= FADES - 2)
+    verdicts = [  # A later one overrules an earlier.
+        (accepted & ((new.steps >= settings.max_steps) | (new.idles >= 3)), Status.MAX_STEPS),
         (running & stuck, Status.MAX_STEPS),
         (running & stuck & (old.decrement < _NOISE), Status.SINGULAR),
-        (accepted & (abs(margin) <= SINGULAR) & (decrement < 1e-10), Status.SINGULAR),
-        (accepted & diverged, Status.DIVERGED),
+        (accepted & (abs(margin) <= SINGULAR) & (new.decrement < 1e-10), Status.SINGULAR),
+        (accepted & _diverged(old, new, margin, settings), Status.DIVERGED),
         (accepted & converged, Status.CONVERGED),
         (accepted & converged & held, Status.BOUNDARY),
-        (rejected & (sliding | leaving), Status.DIVERGED),
-        (rejected & first, Status.NONFINITE),
+        (rejected & (_sliding(old) | leaving), Status.DIVERGED),
+        (rejected & (old.steps < 0), Status.NONFINITE),
     ]
     status = old.status
     for reached, verdict in verdicts:
@@ -212,25 +181,75 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     shrink = xp.where(finite, xp.clip(slope / (2 * (slope - change)), 0.1, 0.5), 0.2)
     shorter = xp.where(rejected, old.length * xp.where(shrink > 0, shrink, 0.2), old.length)
     kept = old._replace(length=shorter, rejections=old.rejections + rejected)
-    new = State(
-        trial,
-        local.value,
-        gradient,
-        old.force if local.force is None else local.force,
-        step,
-        decrement,
-        logdet,
-        xp.where(first, logdet, old.first_logdet),
-        _MAX_LOG_STEP / xp.maximum(longest, _MAX_LOG_STEP),
-        xp.where(fades >= FADES - 2, move, old.heading),
-        old.steps + 1,
-        old.rejections * xp.where(decrement < 1e-2, 1.0, _FORGIVENESS) + (decrement < _NOISE),
-        fades,
-        idles,
-        status,
-    )
     merged = (xp.where(accepted, a, b) for a, b in zip(new, kept, strict=True))
     return State(*merged)._replace(status=status)
+
+
+def _moved(
+    old: State, local: Local, point: Array, step: Array, logdet: Array, settings: Settings
+) -> State:
+    """The state after a move to `point`, from which `step` leads on."""
+    xp, first = namespace(point), old.steps < 0
+    decrement, longest = -total(local.gradient * step), _longest(step, settings)
+    # Towards a limit the decrement falls slowly, and towards a ridge of optima very fast.
+    fading = (logdet < old.logdet - _FADE) & (decrement > 0.02 * old.decrement) & (old.length > 0.2)
+    straight = (decrement > 1e8) & (longest > _MAX_LOG_STEP)
+    fades = xp.where(first, old.fades, xp.where(fading, xp.maximum(old.fades, 0) + 1, 0))
+    fades = xp.where(straight, xp.minimum(old.fades, 0) - 1, fades)
+    gainless = decrement < _NOISE
+    idle = gainless & _steady(old, logdet) & (old.length == 1) & (decrement > 0.8 * old.decrement)
+    return State(
+        point=point,
+        value=local.value,
+        gradient=local.gradient,
+        force=old.force if local.force is None else local.force,
+        step=step,
+        decrement=decrement,
+        logdet=logdet,
+        first_logdet=xp.where(first, logdet, old.first_logdet),
+        length=_MAX_LOG_STEP / xp.maximum(longest, _MAX_LOG_STEP),
+        heading=xp.where(fades >= FADES - 2, point - old.point, old.heading),
+        steps=old.steps + 1,
+        rejections=old.rejections * xp.where(decrement < 1e-2, 1.0, _FORGIVENESS) + gainless,
+        fades=fades,
+        idles=old.idles + idle,
+        status=old.status,
+    )
+
+
+def _converged(old: State, new: State, margin: Array, settings: Settings) -> Array:
+    definite, longest, left = margin > SINGULAR, _longest(new.step, settings), new.decrement
+    if settings.rough:
+        return definite & (left < 0.01) & (longest < 0.5)
+    if settings.exact:  # The error left after this step shrinks as the last step's did.
+        left = left * namespace(left).minimum(left / old.decrement, 1.0)
+    small = (new.decrement <= settings.tolerance**2) | (left <= settings.tolerance**2)
+    # Only a whole step shows that the curvature is steady, and not that of a plateau or a ridge.
+    settled = definite & _steady(old, new.logdet) & (old.length == 1) & (longest < 1e-2)
+    return settled & (small | ((new.idles >= 3) & settings.exact))
+
+
+def _diverged(old: State, new: State, margin: Array, settings: Settings) -> Array:
+    spent = (new.fades >= FADES) & (new.decrement < 1e-12)
+    endless = (new.fades >= 2 * FADES) & (_longest(new.step, settings) > 0.75)
+    # So far down a slope, only rounding error can break it without ending it.
+    broken = ~(margin > SINGULAR) | ((new.fades <= 0) & (new.decrement > 0.3 * old.decrement))
+    straight = (new.fades <= -settings.patience) | (_longest(new.point, settings) > _WALL)
+    return spent | (endless & (new.decrement < 1e-8)) | (_sliding(old) & broken) | straight
+
+
+def _sliding(state: State) -> Array:
+    """Whether the curvature has kept fading, until little is left to gain."""
+    return (state.fades >= FADES) & (state.decrement < 1e-4)
+
+
+def _steady(old: State, logdet: Array) -> Array:
+    return (old.steps >= 0) & (abs(logdet - old.logdet) < _STEADY)
+
+
+def _longest(vector: Array, settings: Settings) -> Array:
+    """The greatest magnitude among the logarithmic coordinates."""
+    return greatest(abs(vector * along_first(settings.logarithmic, 1)))
 
 
 def _within_box(local: Local, point: Array, settings: Settings) -> tuple[Array, Array, Array]:
