@@ -3,6 +3,7 @@
 The tests start this file as a script, in one of the roles at its end.
 """
 
+import collections
 import os
 import shutil
 import signal
@@ -18,10 +19,13 @@ import numpy as np
 import pytest
 
 import wfjax as wf
+from wfjax._estimate import blocks, careful
+from wfjax._study import checkpoint
 
 RESULTS = ("bias", "bias_se", "analytic_bias", "rmse", "coverage", "estimates", "failures")
 COORDINATOR = "127.0.0.1:29500"  # The namespace is new, so every port in it is free.
 HANG_SECONDS = 600
+REPLICATES = 40_001
 
 needs_sigkill = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 
@@ -31,15 +35,47 @@ def exponential(x, rate):
 
 
 def simulate(**changes):
-    # An odd number of scenarios and of replicates, so that the work never divides evenly.
+    # Odd numbers of scenarios, chunks and replicates, so that the work never divides evenly. At
+    # this n a scenario has chunks of 16,384, 16,384 and 7,233, each large enough to be compiled.
     arguments = {
         "params": [{"rate": rate} for rate in (0.5, 1.0, 4.0)],
-        "n": 8,
-        "replicates": 40_001,
+        "n": 129,
+        "replicates": REPLICATES,
         "prior": wf.priors.half_cauchy(),
         "seed": 7,
     }
     return wf.simulate(exponential, **arguments | changes)
+
+
+def simulate_in_kernels(device_count=1, **changes):
+    """Simulate, and check that kernels sharded over so many devices did nearly all the work."""
+    compiled, solve = blocks._compiled, careful.solve
+    spreads, solved_on_host = collections.defaultdict(set), []
+
+    def watch_kernel(kernel, *rest):
+        def call(*arguments):
+            results = compiled(kernel, *rest)(*arguments)
+            for array in jax.tree.leaves(results):
+                spreads[kernel.__name__].add(
+                    len(array) // array.sharding.shard_shape(array.shape)[0]
+                )
+            return results
+
+        return call
+
+    def watch_host(*arguments, **keywords):
+        outcome = solve(*arguments, **keywords)
+        solved_on_host.append(len(outcome.status))
+        return outcome
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(blocks, "_compiled", watch_kernel)
+        patch.setattr(careful, "solve", watch_host)
+        study = simulate(**changes)
+    kernels = ("invert_block", "solve_block", "expect_block")
+    assert spreads == {name: {device_count} for name in kernels}
+    assert sum(solved_on_host) < REPLICATES / 20
+    return study
 
 
 def assert_same(one, other, members=RESULTS):
@@ -71,12 +107,12 @@ def run(arguments, expect=0):
 
 @pytest.fixture(scope="module")
 def reference():
-    return simulate(devices=jax.devices("cpu")[:1])
+    return simulate_in_kernels(devices=jax.devices("cpu")[:1])
 
 
 @pytest.fixture(scope="module")
 def killed(tmp_path_factory):
-    """The folder of a run that was killed in the middle of writing its checkpoint."""
+    """The folder of a run that was killed while writing its checkpoint, within a scenario."""
     folder = tmp_path_factory.mktemp("killed")
     run(command(die_while_writing, folder / "checkpoint.npz"), expect=-signal.SIGKILL)
     return folder
@@ -128,7 +164,7 @@ def test_four_devices_give_the_same_study(reference, tmp_path):
 
 @needs_sigkill
 def test_an_unfinished_checkpoint_says_how_to_finish(killed):
-    with pytest.raises(ValueError, match=r"unfinished.* [1-9][\d,]* of 120,003.*`simulate` again"):
+    with pytest.raises(ValueError, match=r"unfinished.* 16,384 of 120,003.*`simulate` again"):
         wf.Study.load(killed / "checkpoint.npz")
 
 
@@ -137,7 +173,7 @@ def test_a_killed_run_resumes_to_the_same_study(reference, killed, tmp_path):
     shutil.copytree(killed, tmp_path, dirs_exist_ok=True)
     assert len(os.listdir(tmp_path)) == 2
     path = tmp_path / "checkpoint.npz"
-    assert_same(simulate(checkpoint=path, devices=jax.devices("cpu")[:1]), reference)
+    assert_same(simulate_in_kernels(checkpoint=path, devices=jax.devices("cpu")[:1]), reference)
     assert_same(wf.Study.load(path), reference)
     assert os.listdir(tmp_path) == [path.name]
 
@@ -156,12 +192,10 @@ def test_two_processes_give_the_same_study(namespace, reference, killed, tmp_pat
 def use_four_devices(path):
     jax.config.update("jax_num_cpu_devices", 4)
     assert len(jax.devices()) == 4
-    simulate(devices=jax.devices()).save(path)
+    simulate_in_kernels(4, devices=jax.devices()).save(path)
 
 
 def die_while_writing(path):
-    from wfjax._study import checkpoint
-
     # Write after every chunk, so that the moment of death does not depend on the clock.
     checkpoint.MIN_SECONDS_BETWEEN_WRITES = checkpoint.WORK_PER_WRITE = 0.0
     replace, writes = os.replace, []
@@ -209,8 +243,8 @@ def be_one_process(folder, rank):
         cluster_detection_method="deactivate",
     )
     assert jax.process_count() == 2
-    simulate().save(folder / "fresh.npz")
-    simulate(checkpoint=folder / "checkpoint.npz").save(folder / "resumed.npz")
+    simulate_in_kernels().save(folder / "fresh.npz")
+    simulate_in_kernels(checkpoint=folder / "checkpoint.npz").save(folder / "resumed.npz")
 
     # A fault that one process meets must stop both.
     with pytest.raises(RuntimeError if rank else ValueError, match="differs in seed"):
