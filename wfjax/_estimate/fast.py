@@ -145,8 +145,9 @@ class FastEngine:
             running = np.union1d(running[ending.steps[running] < options.max_steps], fenced_in())
             if not running.size:
                 break
-            if table is not None and not table.holds(ending.point[:, running], 0.98).all():
+            if table is not None:
                 table = self._extended(criterion, centre, table, ending.point[:, running])
+            if table is not None and not table.holds(ending.point[:, running], 0.98).all():
                 edges = table.centre + 0.999 * table.radius * np.array([-1, 1])[:, None, None]
                 fence = tuple(edges if box is None else np.clip(edges, *box))
             resume(running, *limits, fence)
@@ -163,7 +164,9 @@ class FastEngine:
         place, sides = (points - table.centre) / table.radius, np.array([-1, 1])
         pressed = (sides * place[..., None] > 0.98).any(axis=1)
         reach = abs(table.centre + sides * table.radius - centre)
-        further = np.where(criterion.domain.bounded[:, None], _REACH, 3 * reach)
+        # A logarithm that already reaches further is widely spread, and not running away.
+        capped = criterion.domain.bounded[:, None] & (reach < _REACH + 0.01)
+        further = np.where(capped, _REACH, 3 * reach)
         if not (pressed := pressed & (further > reach + 0.01)).any():
             return table
         corners = centre + sides * np.where(pressed, further, reach)
