@@ -139,14 +139,14 @@ class FastEngine:
             return held[:0] if table is None else held[~table.holds(ending.point[:, held], 0.98)]
 
         ending = run(lanes, *_PASSES[0], box)
-        for limits in _PASSES[1:]:
+        for limits, far_log in zip(_PASSES[1:], (0.0, _REACH), strict=True):
             stalled = (ending.status == Status.MAX_STEPS) & (ending.swing < STEEP)
             running = np.flatnonzero((ending.status == RUNNING) | stalled)
             running = np.union1d(running[ending.steps[running] < options.max_steps], fenced_in())
             if not running.size:
                 break
             if table is not None:
-                table = self._extended(criterion, centre, table, ending.point[:, running])
+                table = self._extended(criterion, centre, table, ending.point[:, running], far_log)
             if table is not None and not table.holds(ending.point[:, running], 0.98).all():
                 edges = table.centre + 0.999 * table.radius * np.array([-1, 1])[:, None, None]
                 fence = tuple(edges if box is None else np.clip(edges, *box))
@@ -159,14 +159,18 @@ class FastEngine:
             )
         return careful.conclude(criterion, ending, start, options)
 
-    def _extended(self, criterion: Criterion, centre: Array, table: Table, points: Array) -> Table:
-        """The table, or a new one that reaches past the edges on which some of the points press."""
+    def _extended(
+        self, criterion: Criterion, centre: Array, table: Table, points: Array, far_log: float
+    ) -> Table:
+        """The table, or a new one that reaches past the edges on which some of the points press.
+
+        A logarithm is followed at least `far_log` from the centre.
+        """
         place, sides = (points - table.centre) / table.radius, np.array([-1, 1])
         pressed = (sides * place[..., None] > 0.98).any(axis=1)
         reach = abs(table.centre + sides * table.radius - centre)
-        # A logarithm that already reaches further is widely spread, and not running away.
-        capped = criterion.domain.bounded[:, None] & (reach < _REACH + 0.01)
-        further = np.where(capped, _REACH, 3 * reach)
+        further = np.where(criterion.domain.bounded[:, None], far_log, 0.0)
+        further = np.where(abs(reach - _REACH) < 0.01, reach, np.maximum(further, 1.6 * reach))
         if not (pressed := pressed & (further > reach + 0.01)).any():
             return table
         corners = centre + sides * np.where(pressed, further, reach)
