@@ -86,7 +86,7 @@ def tabulate_around(function: Function, points: Array, margin: float, budget: in
 
 
 def _tabulate(
-    function: Function, centre: np.ndarray, radius: np.ndarray, budget: int
+    function: Function, centre: np.ndarray, radius: np.ndarray, budget: int, cuts: int = 2
 ) -> Table | None:
     """The table, or None if `budget` points cannot bring it within the function's tolerance."""
     d, counts = len(centre), np.full(len(centre), _FEWEST)
@@ -95,8 +95,12 @@ def _tabulate(
         grid = np.meshgrid(*(chebyshev.chebpts1(count) for count in counts), indexing="ij")
         points = np.concatenate([np.reshape(grid, (d, -1)), checks], axis=1)
         values, tolerance = function(centre + radius * points)
-        if not np.isfinite(values + tolerance).all():
-            return None
+        if not (finite := np.isfinite(values + tolerance).all(axis=0)).all():
+            low, high = _finite_part(points[:, finite], points[:, ~finite])
+            if not cuts or not (low < high).all() or (high - low == 2).all():
+                return None
+            middle, half = centre + radius * (low + high) / 2, radius * (high - low) / 2
+            return _tabulate(function, middle, half, budget, cuts - 1)
         series = values[:, :size].reshape(-1, *counts)
         for axis, count in enumerate(counts, 1):
             series = np.moveaxis(np.tensordot(_analysis(count), series, (1, axis)), 0, axis)
@@ -120,6 +124,15 @@ def _tabulate(
             tails > 1, np.where((tails > 1e4) & (counts == _FEWEST), 4, 2), 1
         )
     return None
+
+
+def _finite_part(good: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The unit box, less each side beyond which every point is bad, with a margin from it."""
+    low, high = (
+        edge(axis=1, keepdims=True, initial=far) for edge, far in ((good.min, 1), (good.max, -1))
+    )
+    low = np.where((bad < low).any(axis=1, keepdims=True), low + 0.05, -1.0)
+    return low, np.where((bad > high).any(axis=1, keepdims=True), high - 0.05, 1.0)
 
 
 @functools.cache

@@ -116,7 +116,7 @@ class FastEngine:
     ) -> Outcome:
         """Passes of the kernel from free coordinates, each over what the last left running."""
         options, observed = self.problem.options, self.problem.observed
-        box = fence = careful.settings_for(criterion, options).box
+        box = careful.settings_for(criterion, options).box
         points = np.empty((len(start), len(self.problem.invalid)))
         fades = np.zeros(points.shape[1], np.int32)
         points[:, _index(lanes)] = start if table is None else table.nearest(start)
@@ -145,6 +145,7 @@ class FastEngine:
             running = np.union1d(running[ending.steps[running] < options.max_steps], fenced_in())
             if not running.size:
                 break
+            fence = box
             if table is not None:
                 table = self._extended(criterion, centre, table, ending.point[:, running], far_log)
             if table is not None and not table.holds(ending.point[:, running], 0.98).all():
