@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wfjax._arrays import Array, in_parts, namespace, put, take
-from wfjax._estimate.causes import revised_status
+from wfjax._estimate.causes import blamed_on_integrals, revised_status
 from wfjax._estimate.criterion import Criterion
 from wfjax._estimate.describe import Description, describe
 from wfjax._estimate.handover import judge, lead
@@ -104,6 +104,9 @@ def _persist(
         # An optimiser that gets nowhere is not to be saved by a start that is already the optimum.
         fresh &= is_newton(options.solver) | (outcome.status != Status.MAX_STEPS)
         tried.append(other)
+        # Another start would only stall at the same place, and slowly.
+        outcome.status[:] = blamed_on_integrals(criterion, observed, outcome.status, outcome.theta)
+        fresh &= outcome.status != Status.INEXACT
         retry(
             outcome,
             np.where(fresh, other, np.nan),

@@ -21,6 +21,20 @@ def near(criterion: Criterion, start: Array) -> Array:
     return domain.from_free(free + 0.1 * size * np.sin(1.0 + np.arange(len(start)))[:, None])
 
 
+def blamed_on_integrals(
+    criterion: Criterion, observed: Observed, status: Array, end: Array
+) -> Array:
+    """The status, or INEXACT for a run that stalled where the expectations give out."""
+    lanes, status = np.flatnonzero(status == Status.MAX_STEPS), status.copy()
+    if lanes.size and criterion.forced:
+        plan = take(observed.plan, lanes)
+        fault = find_fault(
+            criterion.density, expect(criterion.density, end[:, lanes], plan, 3, QUICK)
+        )
+        status[lanes[fault == Fault.CUMULANTS]] = Status.INEXACT
+    return status
+
+
 def revised_status(
     criterion: Criterion, observed: Observed, status: Array, end: Array, starts: list[Array]
 ) -> Array:

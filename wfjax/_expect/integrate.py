@@ -186,9 +186,10 @@ def _refine(
         errors[:, lanes[better]] = new[:, better]
         # More nodes cannot mend rounding error or an infinite moment, but may find a lost hump.
         lost_mass = unit_mass & (finer.log_mass < -1e-2) & (finer.error > 0) & (finer.error < 1e-3)
+        gained = (new < old / 2)[: 2 if rule.nodes < 2049 else 1].any(axis=0)
         hopeful = (
             (rule.nodes < 513)
-            | (new < old / 2).any(axis=0)
+            | gained
             | lost_mass
             | (longest < 1e5)
             | (density.support.discrete and not density.smooth)
