@@ -81,6 +81,8 @@ def _log1mexp(x: Array) -> Array:
 def _polygamma(order: Array, x: Array) -> Array:
     if order == 0:
         return sp.digamma(x)
+    if np.size(x) > 500 and (x > 0).all():  # SciPy's zeta is several times slower.
+        return special.polygamma_positive(order, x)
     return (-1.0) ** (order + 1) * math.factorial(int(order)) * sp.zeta(order + 1.0, x)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import erfc, erfcx
 
-from wfjax._arrays import Array
+from wfjax._arrays import Array, namespace
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _SHIFT = 10  # Stirling's series, with these terms, is exact to rounding from here up.
@@ -74,9 +74,9 @@ def _reciprocal_powers(x: Array, power: int) -> Array:
 
 
 def polygamma_positive(order: int, x: Array) -> Array:
-    low = x < _SHIFT
-    r = 1 / jnp.where(low, x + _SHIFT, x)
-    skipped = jnp.where(low, _reciprocal_powers(x, order + 1), 0.0)
+    xp, low = namespace(x), x < _SHIFT
+    r = 1 / xp.where(low, x + _SHIFT, x)
+    skipped = xp.where(low, _reciprocal_powers(x, order + 1), 0.0)
     terms = [
         b * math.factorial(2 * k + order - 1) / math.factorial(2 * k)
         for k, b in enumerate(_BERNOULLI, 1)
