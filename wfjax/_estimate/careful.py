@@ -21,6 +21,7 @@ _ELEMENTS = 1 << 18
 _FEW_INTEGRALS = 32  # Up to this many a step, the Jacobian of the force costs next to nothing.
 _CHEAP_ROUNDS = 30
 _PATIENCE = 10  # Short, since a start scaled to the data is tried next.
+_NEGLIGIBLE = 1e-8  # Small, since a profile interval measures from the limit.
 _OTHER_RANKS = 0.0, 0.03, 0.15  # Not the best three, which are often much the same.
 
 
@@ -162,7 +163,9 @@ def descend(
     criterion: Criterion, observed: Observed, theta: Array, options: Options, rough: bool = False
 ) -> Outcome:
     """One run of the solver from `theta`."""
-    settings = settings_for(criterion, options)._replace(rough=rough, patience=_PATIENCE)
+    settings = settings_for(criterion, options)._replace(
+        rough=rough, patience=_PATIENCE, negligible=_NEGLIGIBLE
+    )
     start = free_start(criterion, theta, settings)
     led = lead(criterion, observed, start, settings, options.solver)
     state, rounds = newton.begin(led.point), 3 * options.max_steps + 30

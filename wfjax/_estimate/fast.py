@@ -101,6 +101,11 @@ class FastEngine:
             own = self._own_starts(criterion, unstarted)
             put(outcome, unstarted, run(unstarted, domain.to_free(own)))
         if np.count_nonzero(diverged := outcome.status == Status.DIVERGED) > _FEW:
+            # A run that stalls beyond where most of these ended has met rounding error there.
+            way = np.median(outcome.heading[:, diverged], axis=1, keepdims=True)
+            beyond = (outcome.heading / way >= 1) & (abs(way) > 10) & domain.bounded[:, None]
+            diverged |= (outcome.status == Status.MAX_STEPS) & beyond.any(axis=0)
+            outcome.status[diverged] = Status.DIVERGED
             back = careful.pulled_back(criterion, domain.from_free(centre), outcome.theta)
             back = np.where(diverged, back, np.nan)
             careful.retry(outcome, back, lambda lanes, theta: run(lanes, domain.to_free(theta)))

@@ -38,6 +38,7 @@ class Settings(NamedTuple):
     exact: bool = True  # Whether the Hessian is the whole Jacobian of the gradient.
     box: tuple[Array, Array] | None = None
     patience: int = 100  # So many longest steps down a straight slope show that it has no end.
+    negligible: float = 1e-5  # A long fading slope with only this much left is given up.
     rough: bool = False  # Stop near the optimum, without proof that there is one.
 
 
@@ -235,7 +236,12 @@ def _diverged(old: State, new: State, margin: Array, settings: Settings) -> Arra
     # So far down a slope, only rounding error can break it without ending it.
     broken = ~(margin > SINGULAR) | ((new.fades <= 0) & (new.decrement > 0.3 * old.decrement))
     straight = (new.fades <= -settings.patience) | (_longest(new.point, settings) > _WALL)
-    return spent | (endless & (new.decrement < 1e-8)) | (_sliding(old) & broken) | straight
+    return (
+        spent
+        | (endless & (new.decrement < settings.negligible))
+        | (_sliding(old) & broken)
+        | straight
+    )
 
 
 def _sliding(state: State) -> Array:
