@@ -21,7 +21,6 @@ class Table(NamedTuple):
     coefficients: Array  # (k, n_1, ..., n_d).
     centre: Array  # (d, 1)
     radius: Array
-    slopes: Array = None  # The coefficients of the k × d derivatives.
 
     def holds(self, points: Array, share: float = 1.0) -> Array:
         return greatest(abs((points - self.centre) / self.radius)) <= share
@@ -47,16 +46,13 @@ class Table(NamedTuple):
         return total
 
     def with_jacobian(self) -> "Table":
-        """The table with its derivatives, which only steer a solver and so need fewer terms."""
+        """A table of the k values and then their k × d derivatives."""
         slopes = []
         for axis, radius in enumerate(self.radius[:, 0], 1):
             slope = chebyshev.chebder(self.coefficients, scl=1 / radius, axis=axis)
             slopes.append(np.concatenate([slope, np.zeros_like(slope.take([0], axis))], axis))
         jacobian = np.stack(slopes, axis=1).reshape(-1, *self.coefficients.shape[1:])
-        return self._replace(slopes=jacobian[(slice(None), *[slice(16)] * len(slopes))])
-
-    def jacobian(self, points: Array) -> Array:
-        return self._replace(coefficients=self.slopes)(points).reshape(-1, *points.shape)
+        return self._replace(coefficients=np.concatenate([self.coefficients, jacobian]))
 
 
 def _basis(x: Array, count: int) -> list[Array]:

@@ -36,13 +36,15 @@ def solve_block(
     """Iterate from free coordinates until all but a few lanes have ended."""
     (observed, start, fades), table = lanes, limits.table
     likelihood = prepared_likelihood(criterion.density, observed.parts, QUICK)
+    d, count = start.shape
 
     def evaluate(free: Array) -> newton.Local:
         local = criterion.smooth_part(free, likelihood, TOLERANCE)
         if table is not None:
             # Beyond the table a step is refused, as it is beyond the valid region.
             local = local._replace(value=jnp.where(table.holds(free), local.value, np.nan))
-            return with_force(local, Force(table(free), None, table.jacobian(free)))
+            values = table(free)
+            return with_force(local, Force(values[:d], None, values[d:].reshape(d, d, count)))
         if criterion.forced:
             assert observed.plan is not None
             return with_force(local, criterion.force(free, observed.plan, QUICK, TOLERANCE))
@@ -57,7 +59,7 @@ def solve_block(
         newton.begin(start)._replace(fades=fades),
         settings,
         limits.rounds,
-        limits.spared * start.shape[1],
+        limits.spared * count,
     )
     return newton.end(state, settings)._replace(heading=None)
 
