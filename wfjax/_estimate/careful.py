@@ -98,16 +98,18 @@ def _persist(
     outcome: Outcome,
 ) -> Outcome:
     """Try lanes that failed from `first` again, from other starts."""
-    ranked = ranked_starts(criterion, observed, given, np.zeros(len(given), bool), _OTHER_RANKS)
+    ranked = list(
+        ranked_starts(criterion, observed, given, np.zeros(len(given), bool), _OTHER_RANKS)
+    )
     tried = [first]
     for other in (pulled_back(criterion, plain, outcome.theta), plain, *ranked):
         fresh = np.all([(other != each).any(axis=0) for each in tried], axis=0)
         # An optimiser that gets nowhere is not to be saved by a start that is already the optimum.
         fresh &= is_newton(options.solver) | (outcome.status != Status.MAX_STEPS)
         tried.append(other)
-        # Another start would only stall at the same place, and slowly.
+        # Such a stall is slow to reach, so it earns only one more start: the least like the first.
         outcome.status[:] = blamed_on_integrals(criterion, observed, outcome.status, outcome.theta)
-        fresh &= outcome.status != Status.INEXACT
+        fresh &= (outcome.status != Status.INEXACT) | (other is ranked[-1])
         retry(
             outcome,
             np.where(fresh, other, np.nan),
