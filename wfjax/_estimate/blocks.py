@@ -128,8 +128,8 @@ def run_blocks(
 
     def join(*parts: Array) -> Array:
         if not fetch and devices[0].platform != "cpu":
-            whole = jnp.concatenate([jax.device_put(part, devices[0]) for part in parts])
-            return jnp.moveaxis(whole, -1, 1).reshape(-1, *whole.shape[1:-1])[: len(lanes)]
+            joined = jnp.concatenate([jax.device_put(part, devices[0]) for part in parts])
+            return jnp.moveaxis(joined, -1, 1).reshape(-1, *joined.shape[1:-1])[: len(lanes)]
         # One copy, into an array that is contiguous in the order wanted.
         shape, count = parts[0].shape[1:-1], len(parts) * size
         axes = (0, -2) if fetch else (-1, 1)

@@ -27,7 +27,7 @@ def blamed_on_integrals(
     """The status, or INEXACT for a run that stalled where the expectations give out."""
     lanes, status = np.flatnonzero(status == Status.MAX_STEPS), status.copy()
     if lanes.size and criterion.forced:
-        plan = take(observed.plan, lanes)
+        plan = take(observed.plan_or_uncensored, lanes)
         fault = find_fault(
             criterion.density, expect(criterion.density, end[:, lanes], plan, 3, QUICK)
         )
