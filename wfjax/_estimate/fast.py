@@ -43,7 +43,7 @@ _MAX_TABLE_DIMENSION = 5
 
 def engine_for(problem: Problem, devices: Any, planned: int = 0) -> Engine:
     """`planned` is the size of an earlier batch of the same problem, if there was one."""
-    devices, lanes = read_devices(devices), np.count_nonzero(~problem.invalid)
+    devices, lanes = read_devices(devices), int(np.count_nonzero(~problem.invalid))
     most, size = max(lanes, planned), problem.observed.parts[0].values[..., 0].size
     large = most >= MIN_LANES or most * size >= _MIN_ELEMENTS
     if large and lanes > _FEW and is_newton(problem.options.solver):
