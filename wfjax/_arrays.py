@@ -17,6 +17,7 @@ Array: TypeAlias = Any
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _SHORT = 8
+_FLAGS = (np.bool_, bool)
 _PLAIN = (np.ndarray, np.generic, float, int, type(None))
 
 
@@ -38,15 +39,17 @@ def frozen(array: Array) -> Array:
 
 
 def computed_once(tree: _T) -> _T:
-    """Keep XLA from computing these arrays again inside each of their uses."""
-    if namespace(*jax.tree.leaves(tree)) is np:
+    """Keep XLA from computing an array, or a tuple of them, again inside each of its uses."""
+    if namespace(*(tree if isinstance(tree, tuple) else [tree])) is np:
         return tree
     return jax.lax.optimization_barrier(tree)
 
 
 def total(array: Array, axis: int = 0) -> Array:
     """The sum over an axis. If that is short, XLA fuses plain additions much better."""
-    if isinstance(array, np.ndarray) or array.shape[axis] > _SHORT:
+    if isinstance(array, np.ndarray):
+        return np.add.reduce(array, axis)
+    if array.shape[axis] > _SHORT:
         return array.sum(axis)
     return functools.reduce(jnp.add, jnp.moveaxis(array, axis, 0))
 
@@ -74,12 +77,21 @@ def loop(proceed: Callable[[_T], Array], step: Callable[[_T], _T], state: _T, xp
     return state
 
 
+def pick(condition: Array, if_true: Array, if_false: Array) -> Array:
+    """`where`, which leaves scalars as they are."""
+    if isinstance(condition, _FLAGS):
+        return if_true if condition else if_false
+    return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
+
+
 def choose(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
     """`where` over tuples of arrays, which skips a branch that no lane is known to take."""
+    if isinstance(condition, _FLAGS):
+        return if_true() if condition else if_false()
     if namespace(condition) is np:
-        if np.all(condition):
+        if condition.all():
             return if_true()
-        if not np.any(condition):
+        if not condition.any():
             return if_false()
     return jax.tree.map(
         lambda a, b: namespace(condition, a, b).where(condition, a, b), if_true(), if_false()
@@ -88,7 +100,9 @@ def choose(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _
 
 def take(tree: _T, lanes: Any) -> _T:
     """Some of the lanes of every array. One with a single lane is shared, and stays whole."""
-    return jax.tree.map(lambda a: a if np.shape(a)[-1:] in ((), (1,)) else a[..., lanes], tree)
+    return jax.tree.map(
+        lambda a: a if getattr(a, "shape", ())[-1:] in ((), (1,)) else a[..., lanes], tree
+    )
 
 
 def put(tree: _T, lanes: Any, parts: _T) -> None:
@@ -104,6 +118,18 @@ def in_parts(function: Callable[[slice], _T], count: int, size: int) -> _T:
         return function(slice(0, count))
     parts = [function(slice(first, min(first + size, count))) for first in range(0, count, size)]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
+
+
+def broadcast(array: Array, shape: tuple[int, ...]) -> Array:
+    """`broadcast_to`, which is slow enough in NumPy to be worth skipping."""
+    if getattr(array, "shape", None) == shape:
+        return array
+    return namespace(array).broadcast_to(array, shape)
+
+
+@functools.lru_cache(maxsize=1024)
+def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    return np.broadcast_shapes(*shapes)
 
 
 def along_first(values: Array, ndim: int) -> Array:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, diagonal, namespace, total
+from wfjax._arrays import Array, diagonal, namespace, pick, total
 from wfjax._graph.ops import OPS
 
 SINGULAR = 1e-13  # A scaled eigenvalue below this is rounding error.
-_UNROLLED = 6  # Up to this order, elimination in plain arithmetic beats a call to LAPACK.
+UNROLLED = 6  # Up to this order, elimination in plain arithmetic beats a call to LAPACK.
 
 
 class Inverse(NamedTuple):
@@ -48,7 +48,7 @@ def invert(matrix: Array) -> Inverse:
         inverse = (vectors / values.T[:, None]) @ vectors.swapaxes(1, 2)
         return Inverse(inverse.transpose(1, 2, 0), np.log(values * scale**2).sum(0), values[0])
     d, _, lanes = matrix.shape
-    if d <= _UNROLLED:
+    if d <= UNROLLED:
         return Inverse(*eliminate(matrix, jnp.broadcast_to(jnp.eye(d)[..., None], (d, d, lanes))))
     # Not by eigenvectors, which have no derivative where eigenvalues coincide.
     scale = scale_of(matrix)
@@ -60,20 +60,22 @@ def invert(matrix: Array) -> Inverse:
 
 
 def can_eliminate(matrix: Array) -> bool:
-    return namespace(matrix) is jnp and len(matrix) <= _UNROLLED
+    return namespace(matrix) is jnp and len(matrix) <= UNROLLED
 
 
 def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
-    """Solve in JAX, with each pivot made positive. Also gives the log-determinant and margin."""
-    d = len(matrix)
-    rows, sides = [list(row) for row in matrix], list(right)
-    sizes = [jnp.where(rows[i][i] == 0, 1.0, abs(rows[i][i])) for i in range(d)]
-    margin: Array = jnp.inf
+    """Solve, with each pivot made positive. Also gives the log-determinant and the margin."""
+    d, xp = len(matrix), namespace(matrix)
+    rows = [[matrix[i, j] for j in range(d)] for i in range(d)]
+    sides = [right[i] for i in range(d)]
+    sizes = [pick(rows[i][i] == 0, 1.0, abs(rows[i][i])) for i in range(d)]
+    log = np.log if xp is np else OPS["log"].jax
+    margin: Array = np.inf
     logdet, inverses = 0.0, []
     for k in range(d):
-        margin = jnp.minimum(margin, rows[k][k] / sizes[k])
-        pivot = jnp.maximum(abs(rows[k][k]), 0.1 * SINGULAR * sizes[k])
-        logdet = logdet + OPS["log"].jax(pivot)
+        margin = xp.minimum(margin, rows[k][k] / sizes[k])
+        pivot = xp.maximum(abs(rows[k][k]), 0.1 * SINGULAR * sizes[k])
+        logdet = logdet + log(pivot)
         inverses.append(1 / pivot)
         for i in range(k + 1, d):
             factor = rows[i][k] * inverses[k]
@@ -84,4 +86,4 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
         for j in range(k + 1, d):
             sides[k] = sides[k] - rows[k][j] * sides[j]
         sides[k] = sides[k] * inverses[k]
-    return jnp.stack(sides), logdet, margin
+    return xp.array(sides), logdet, margin

@@ -7,10 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, along_first, diagonal, frozen, in_parts, is_traced, namespace, take
+from wfjax._arrays import (
+    Array,
+    along_first,
+    diagonal,
+    frozen,
+    in_parts,
+    is_traced,
+    namespace,
+    pick,
+    take,
+)
 from wfjax._expect.information import Expected, Plan, expect
 from wfjax._expect.integrate import FULL, Effort
-from wfjax._linear import SINGULAR, invert, spectrum, times
+from wfjax._linear import SINGULAR, Inverse, invert, spectrum, times
 from wfjax._model.density import Density
 from wfjax._model.domain import Domain
 from wfjax._model.prior import NO_PRIOR, JointPrior
@@ -83,7 +93,13 @@ class Criterion:
     ) -> Force:
         theta, slope, _ = self.domain.chart(free)
         expected = expect(self.density, theta, plan, 3, effort)
-        covariance, logdet, margin = invert(expected.information)
+        return self.force_from(expected, invert(expected.information), slope, usable)
+
+    def force_from(
+        self, expected: Expected, inverse: Inverse, slope: Array, usable: float = USABLE
+    ) -> Force:
+        """The force, given the inverse of the information and the slope of the chart."""
+        covariance, logdet, margin = inverse
         xp, sound = namespace(margin), margin > SINGULAR
         if not self.density.vector:
             sound = sound & (expected.worst(expected.moments.third_error) <= usable)
@@ -126,11 +142,14 @@ class Criterion:
             assert observed.plan is not None
             if not exact:
                 return with_force(local, self.force(free, observed.plan, effort))
-            return with_force(local, self._differenced(free, local.hessian, observed.plan, effort))
+            force = self.differenced(free, local.hessian, observed.plan, effort)
+            # A step may cross an edge of the valid region. The Hessian alone must then serve.
+            known = namespace(force.jacobian).isfinite(force.jacobian).all(axis=(0, 1))
+            return with_force(local, force._replace(jacobian=pick(known, force.jacobian, 0.0)))
 
         return evaluate
 
-    def _differenced(self, free: Array, hessian: Array, plan: Plan, effort: Effort) -> Force:
+    def differenced(self, free: Array, hessian: Array, plan: Plan, effort: Effort = FULL) -> Force:
         """The force, with its Jacobian from small steps along the Hessian's own axes."""
         xp, (d, lanes) = namespace(free, hessian), free.shape
         values, vectors, scale = spectrum(frozen(hessian))
@@ -151,8 +170,6 @@ class Criterion:
         gradients = force.gradient.reshape(d, d + 1, lanes)
         slopes = (gradients[:, 1:] - gradients[:, :1]).transpose(2, 0, 1) / lengths[:, None]
         jacobian = (slopes @ vectors.swapaxes(1, 2)).transpose(1, 2, 0) * scale**2
-        # A step may cross an edge of the valid region. The Hessian alone must then serve.
-        jacobian = xp.where(xp.isfinite(jacobian).all(axis=(0, 1)), jacobian, 0.0)
         if force.value is None:
             return Force(gradients[:, 0], None, jacobian)
         return Force(gradients[:, 0], force.value[:lanes], (jacobian + jacobian.swapaxes(0, 1)) / 2)

@@ -6,9 +6,9 @@ import numpy as np
 
 from wfjax._arrays import Array, namespace
 from wfjax._estimate.criterion import Criterion
-from wfjax._expect.information import Fault, Plan, expect, find_fault
+from wfjax._expect.information import Expected, Fault, Plan, expect, find_fault
 from wfjax._expect.integrate import FULL, TOLERANCE, Effort
-from wfjax._linear import SINGULAR, invert
+from wfjax._linear import SINGULAR, Inverse, invert
 from wfjax._status import Status
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import log_likelihood
@@ -32,9 +32,12 @@ class Description(NamedTuple):
 def expectations_at(
     criterion: Criterion, theta: Array, plan: Plan, effort: Effort = FULL
 ) -> Expectations:
-    density = criterion.density
-    expected = expect(density, theta, plan, 3, effort)
-    covariance, logdet, margin = invert(expected.information)
+    expected = expect(criterion.density, theta, plan, 3, effort)
+    return expectations_from(criterion, expected, invert(expected.information))
+
+
+def expectations_from(criterion: Criterion, expected: Expected, inverse: Inverse) -> Expectations:
+    density, (covariance, logdet, margin) = criterion.density, inverse
     fault, xp = find_fault(density, expected), namespace(margin)
     # Maximum likelihood needs no cumulant, and only its bias is lost without them.
     harmless = Fault.NONE if criterion.forced else Fault.CUMULANTS
@@ -46,11 +49,11 @@ def expectations_at(
 
 
 def describe(
-    criterion: Criterion, observed: Observed, theta: Array, effort: Effort = FULL
+    criterion: Criterion, observed: Observed, theta: Array, known: Expectations | None = None
 ) -> Description:
     order = 2 if observed.plan is None else 0
-    terms, error = log_likelihood(criterion.density, observed.parts, theta, order, effort)
-    found = expectations_at(criterion, theta, observed.plan_or_uncensored, effort)
+    terms, error = log_likelihood(criterion.density, observed.parts, theta, order)
+    found = known or expectations_at(criterion, theta, observed.plan_or_uncensored)
     if observed.plan is None:  # The model was checked uncensored. The observed information serves.
         found = found._replace(
             covariance=invert(-terms[2]).matrix, logdet=np.nan * terms[0], bias=np.nan * theta

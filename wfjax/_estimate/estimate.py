@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from wfjax._arrays import Array, namespace, put, take
-from wfjax._estimate import careful
+from wfjax._estimate import careful, quick
 from wfjax._estimate.careful import Outcome
 from wfjax._estimate.criterion import Criterion, log_prior
-from wfjax._estimate.describe import Description, Expectations
+from wfjax._estimate.describe import Description, Expectations, describe
 from wfjax._estimate.problem import Problem
 from wfjax._status import Status
 from wfjax._theory import formulas
@@ -40,9 +40,14 @@ class Engine(Protocol):
 @dataclasses.dataclass
 class CarefulEngine:
     problem: Problem
+    # The last estimate that came with its expectations, and those.
+    _known: tuple[Array, Expectations | None] = (None, None)
 
     def solve(self, criterion: Criterion) -> Outcome:
         problem = self.problem
+        if quick.suits(criterion, problem) and (found := quick.solve(criterion, problem)):
+            self._known = found.outcome.theta, found.expectations
+            return found.outcome
         outcome, lanes = blank_outcome(problem), np.flatnonzero(~problem.invalid)
         if lanes.size:
             observed = take(problem.observed, lanes)
@@ -54,6 +59,8 @@ class CarefulEngine:
         return outcome
 
     def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description:
+        if theta is self._known[0]:
+            return describe(criterion, self.problem.observed, theta, self._known[1])
         if wanted.all():
             return careful.describe_all(criterion, self.problem.observed, theta)
         found, lanes = blank_description(*theta.shape), np.flatnonzero(wanted)

@@ -34,7 +34,7 @@ def candidates(criterion: Criterion, part: Part, given: Array, fixed: np.ndarray
     xp, domain, layout = namespace(part.values, given), criterion.domain, criterion.density.layout
     scales = _scales(part.values.reshape(-1, part.values.shape[-1]))
     plain = domain.from_free(np.full((layout.size, 1), 0.0))
-    shape = (_CHOICES, given.shape[1])
+    nil = np.zeros(given.shape[1])
     rows = []
     for part_of_theta, own in zip(layout.slices.values(), layout.shapes, strict=True):
         if own:  # An array is tried as given, and at its plainest value.
@@ -42,7 +42,7 @@ def candidates(criterion: Criterion, part: Part, given: Array, fixed: np.ndarray
             rows.append(xp.where(choice, given[part_of_theta, None], plain[part_of_theta, None]))
         else:
             values = _values(domain.intervals[part_of_theta.start], scales)
-            rows.append(xp.stack([xp.broadcast_to(v, shape[1:]) for v in values])[None])
+            rows.append(xp.array([[value + nil for value in values]]))
     found = xp.where(fixed[:, None, None], given[:, None], xp.concatenate(rows))
     return xp.where(domain.holds(found), found, plain[:, None])
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from wfjax._arrays import Array, diagonal, namespace, weighted
 from wfjax._errors import ModelError
-from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate
+from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate, nodes_near, on_nodes
 from wfjax._expect.moments import Moments
 from wfjax._expect.monte_carlo import SAMPLER_LIMIT, simulate_moments
+from wfjax._expect.nodes import Nodes
 from wfjax._graph.program import Inputs, LaneMap, Program, name_variables
 from wfjax._linear import scale_of
 from wfjax._model.density import Density, lanes_first
@@ -29,6 +30,7 @@ class Plan(NamedTuple):
     design: Design
     weights: Array
     censor_at: Array | None = None
+    nodes: Nodes | None = None  # To try first. They were placed for one lane, at a point nearby.
 
 
 class Fault(enum.IntEnum):
@@ -62,7 +64,7 @@ def expect(
     eta, features, miss = plan.design.local(theta), plan.design.features, None
     if density.vector:
         moments, miss = simulate_moments(density, eta, features, order)
-    else:
+    elif plan.nodes is None or not (moments := on_nodes(density, eta, features, order, plan.nodes)):
         moments = integrate(density, eta, features, order, effort, censor_at=plan.censor_at)
     found = Expected(None, moments, plan, miss)
     if density.vector and density.source.fisher is not None:
@@ -70,6 +72,14 @@ def expect(
         information, slope = (found.weighted(part).sum(axis=-2) for part in parts)
         return found._replace(information=information, slope=slope)
     return found._replace(information=plan.design.gram(found.weighted(moments.information)))
+
+
+def with_nodes(density: Density, theta: Array, plan: Plan) -> Plan:
+    """A plan of one row and one lane, with nodes that serve near `theta` if any can."""
+    if density.moving or density.support.discrete or plan.censor_at is not None:
+        return plan
+    design = plan.design
+    return plan._replace(nodes=nodes_near(density, design.local(theta), design.features))
 
 
 def closed_form(density: Density, theta: Array, covariates: Inputs) -> list[Array]:

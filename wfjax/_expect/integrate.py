@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, frozen, in_parts, namespace, put, take
+from wfjax._arrays import Array, broadcast, common_shape, frozen, in_parts, namespace, put, take
 from wfjax._expect.coordinates import Points
 from wfjax._expect.interpolate import MIN_LANES, interpolated
 from wfjax._expect.moments import Moments, from_nodes
@@ -87,12 +87,10 @@ def _integrate(
     censor_at: Array | None,
 ) -> Moments:
     limits = [*(within or ()), *([] if censor_at is None else [censor_at])]
-    shape = np.broadcast_shapes(*(a.shape[-2:] for a in (eta, *features.values(), *limits)))
+    shape = common_shape(*(a.shape[-2:] for a in (eta, *features.values(), *limits)))
 
     def flat(array: Array) -> Array:
-        if array.shape[-2:] != shape:
-            array = namespace(array).broadcast_to(array, array.shape[:-2] + shape)
-        return array.reshape(*array.shape[:-2], -1)
+        return broadcast(array, array.shape[:-2] + shape).reshape(*array.shape[:-2], -1)
 
     def direct(eta: Array, features: dict[str, Array]) -> Moments:
         region = whole_support(density, eta, features)
@@ -116,6 +114,27 @@ def _integrate(
 
 
 _compiled = jax.jit(_integrate, static_argnums=(0, 1, 2, 3))
+
+
+def nodes_near(density: Density, eta: Array, features: dict[str, Array]) -> Nodes:
+    """Nodes over a fixed support for one row, far enough into the tails to serve nearby too."""
+    return place_nodes(density, _one_row(density, eta, features), _RULES[1])
+
+
+def on_nodes(
+    density: Density, eta: Array, features: dict[str, Array], order: int, nodes: Nodes
+) -> Moments | None:
+    """What `integrate` gives for one row, if these nodes pass its checks on every lane."""
+    terms = evaluate(density, _one_row(density, eta, features), nodes.points, min(order, 2))
+    found = from_nodes(terms[0] + nodes.log_weight, terms[1:], order, nodes.alternation, nodes.edge)
+    error = found.third_error if order == 3 else found.error
+    if not ((error <= TOLERANCE) & (abs(found.log_mass) <= _MASS_TOLERANCE)).all():
+        return None
+    return Moments(*(a if a is None else a[..., None, :] for a in found))
+
+
+def _one_row(density: Density, eta: Array, features: dict[str, Array]) -> Region:
+    return whole_support(density, eta[:, 0], {name: a[..., 0, :] for name, a in features.items()})
 
 
 def whole_support(density: Density, eta: Array, features: dict[str, Array]) -> Region:
@@ -244,12 +263,11 @@ def _at_nodes(
         points, log_weight = _without_far_nodes(density, region, points, log_weight, rule)
     terms = evaluate(density, region, points, min(order, 2))
     terms[0] = terms[0] + log_weight
-    shape = np.broadcast_shapes(terms[0].shape, region.eta.shape[1:])
+    shape = common_shape(terms[0].shape, region.eta.shape[1:])
 
     def stacked(array: Array) -> Array:
         """With the pieces of each lane among its nodes."""
-        if array.shape[-2:] != shape:
-            array = namespace(array).broadcast_to(array, array.shape[:-2] + shape)
+        array = broadcast(array, array.shape[:-2] + shape)
         return array.reshape(*array.shape[:-2], shape[0] * pieces, -1)
 
     if pieces > 1:

@@ -9,6 +9,7 @@ from wfjax._arrays import Array, diagonal, greatest, namespace, total
 # The trapezoid rule converges so fast that halving it overstates its error many times over,
 # while a term at a cut stands for a whole tail.
 _HALVING, _CUT = 0.1, 100.0
+_FEW_LANES = 24
 
 
 class Moments(NamedTuple):
@@ -42,6 +43,7 @@ def from_nodes(
     `tilt` multiplies the weights, and may be negative.
     """
     xp = namespace(log_weight, *slopes)
+    log_weight, *slopes = map(_in_long_runs, (log_weight, *slopes))
     log_weight = xp.where(log_weight < np.inf, log_weight, -np.inf)
     top = greatest(log_weight)
     empty = top == -np.inf
@@ -51,49 +53,64 @@ def from_nodes(
     weight = weight / mass
     log_mass = top + xp.log(mass)
 
-    def error(terms: Array, scale: Array = 1.0) -> Array:
-        if alternation is None:
-            return xp.zeros(top.shape)
+    def error(terms: Array, scale: Array) -> Array:
+        """The worst of terms (k, N, lanes), each against its scale."""
         size = _HALVING * abs(_over_nodes(terms, alternation)) + _CUT * _over_nodes(
             abs(terms), edge
         )
-        return xp.where(size == 0, 0.0, size / scale).reshape(-1, *top.shape).max(axis=0)
+        return greatest(xp.where(size == 0, 0.0, size / scale))
 
+    nil = xp.zeros(top.shape)
     if not order:
-        return Moments(log_mass, error(weight))
-    score, hessian = slopes
+        return Moments(log_mass, nil if alternation is None else error(weight[None], 1.0))
+    (score, hessian), second_error = slopes, nil
     # Derivatives overflow in a far tail, where the weight is nil.
     finite = xp.isfinite(total(score) + total(total(hessian))) & (weight != 0)
-    lost = _CUT * total(xp.where(finite, 0.0, weight))
-    score, hessian = xp.where(finite, score, 0.0), xp.where(finite, hessian, 0.0)
+    if xp is not np or not finite.all():
+        second_error = _CUT * total(xp.where(finite, 0.0, weight))
+        score, hessian = xp.where(finite, score, 0.0), xp.where(finite, hessian, 0.0)
     mean = _over_nodes(score, weight)
     score = score - mean[:, None]
     once = weight * score
     twice = once[:, None] * score
     information, mean_hessian = total(twice, 2), _over_nodes(hessian, weight)
-    scale = diagonal(information) + mean**2 + abs(diagonal(mean_hessian))
-    probes = xp.stack([diagonal(twice), weight * diagonal(hessian)])
-    second_error = xp.maximum(error(weight), error(probes, scale)) + lost
+    third_error = second_error
+    if alternation is not None:
+        scale = diagonal(information) + mean**2 + abs(diagonal(mean_hessian))
+        probes = xp.concatenate([diagonal(twice), weight * diagonal(hessian)])
+        scale = xp.concatenate([scale, scale])
+        second_error = second_error + xp.maximum(error(weight[None], 1.0), error(probes, scale))
+        if order == 3:
+            probes = probes * xp.concatenate([score, score])
+            third_error = error(probes, scale**1.5 + total(abs(probes), 1))
     moments = Moments(log_mass, second_error, mean, information, mean_hessian)
     if order < 3:
         return moments
-    third_error = second_error
-    if alternation is not None:
-        for terms in (diagonal(twice) * score, once * diagonal(hessian)):
-            third_error = xp.maximum(third_error, error(terms, scale**1.5 + abs(terms).sum(axis=1)))
     return moments._replace(
-        skewness=_third(score, twice), coupling=_third(once, hessian), third_error=third_error
+        skewness=_third(score, twice),
+        coupling=_third(once, hessian),
+        third_error=xp.maximum(second_error, third_error),
     )
 
 
-def _over_nodes(terms: Array, weight: Array) -> Array:
-    return total(terms * weight, -2)
+def _in_long_runs(array: Array) -> Array:
+    """The array, laid out so that NumPy's inner loops run over the nodes if the lanes are few."""
+    if not isinstance(array, np.ndarray) or not 1 < array.shape[-1] < _FEW_LANES:
+        return array
+    return np.ascontiguousarray(array.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def _over_nodes(a: Array, b: Array) -> Array:
+    """The sum of products over the nodes."""
+    if namespace(a, b) is np:
+        return np.einsum("...nl,...nl->...l", a, b)
+    return total(a * b, -2)
 
 
 def _third(vectors: Array, matrices: Array) -> Array:
     """Σ v_a M_bc over the nodes."""
     xp, m = namespace(vectors, matrices), len(vectors)
     if m <= 4:
-        return total(vectors[:, None, None] * matrices, 3)
+        return _over_nodes(vectors[:, None, None], matrices)
     product = vectors.transpose(2, 0, 1) @ matrices.reshape(m * m, *vectors.shape[1:]).T
     return xp.moveaxis(product, 0, -1).reshape(m, m, m, -1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from wfjax._arrays import Array, choose, frozen, namespace, take
+from wfjax._arrays import Array, broadcast, choose, common_shape, frozen, namespace, take
 from wfjax._expect.coordinates import Interval, Points
 from wfjax._expect.locate import Place, locate, stretch
 from wfjax._graph.anchor import ANCHOR, LOG_OFFSET, OFFSET
@@ -109,8 +109,8 @@ def find_mass(density: Density, region: Region, rule: Rule) -> tuple[Interval, P
         valid = value < np.inf
         if density.support.discrete:
             valid = valid & (abs(points.offset) < density.largest_count)
-        xp = namespace(value)
-        return xp.broadcast_to(xp.where(valid, value, -np.inf), np.shape(centre + shift))
+        shape = common_shape(centre.shape, np.shape(shift))
+        return broadcast(namespace(value).where(valid, value, -np.inf), shape)
 
     # A location parameter points at a peak that the survey could miss.
     hints = interval.coordinate(still.eta[:8])

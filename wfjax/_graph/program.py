@@ -7,6 +7,7 @@ is itself an array has its own axes last.
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, namespace
+from wfjax._arrays import Array, common_shape, namespace
 from wfjax._errors import ModelError
 from wfjax._graph.calculus import derivatives
 from wfjax._graph.node import Node, holds_tracers, ordered
@@ -43,7 +44,7 @@ class Program:
             (
                 slot[node],
                 (node.data, node.data) if node.op == "call" else OPS[node.op][:2],
-                [slot[arg] for arg in node.args],
+                _getter([slot[arg] for arg in node.args]),
                 [slot[arg] for arg in node.args if last_use.get(arg) is node],
             )
             for node in nodes
@@ -54,9 +55,9 @@ class Program:
         """Run the steps as they stand: for one lane, or for many if `elementwise`."""
         values, side = list(self._constants), int(xp is jnp)
         for target, name in self._loads:
-            values[target] = xp.asarray(inputs[name])
-        for target, functions, sources, spent in self._steps:
-            values[target] = functions[side](*[values[source] for source in sources])
+            values[target] = jnp.asarray(inputs[name]) if side else np.asarray(inputs[name])[()]
+        for target, functions, arguments, spent in self._steps:
+            values[target] = functions[side](*arguments(values))
             for source in spent:
                 values[source] = None
         return [values[output] for output in self._outputs]
@@ -70,6 +71,12 @@ class Program:
     @functools.cached_property
     def _over_lanes(self) -> "LaneMap":
         return LaneMap(self.run, self.inputs, self.traced)
+
+
+def _getter(slots: list[int]) -> Callable[[list[Array]], Sequence[Array]]:
+    if len(slots) > 1:
+        return operator.itemgetter(*slots)
+    return operator.itemgetter(slice(slots[0], slots[0] + 1) if slots else slice(0))
 
 
 class LaneMap:
@@ -133,7 +140,7 @@ class Differentiable:
             return self._by_jax(point, others, order, xp)
         program, places = self._symbolic.get(order) or self._derive(order)
         parts = program.run({**others, **name_variables(self.variables, point)}, xp)
-        lanes = np.broadcast_shapes(point.shape[1:], *{np.shape(part) for part in parts})
+        lanes = common_shape(point.shape[1:], *[getattr(part, "shape", ()) for part in parts])
         tensors = []
         for depth, place in enumerate(places):
             if xp is np:

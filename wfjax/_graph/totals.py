@@ -8,8 +8,9 @@ from collections.abc import Collection, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from wfjax._arrays import Array
+from wfjax._arrays import Array, broadcast, common_shape, namespace
 from wfjax._graph.algebra import ONE, ZERO, add, div, mul, simplify
 from wfjax._graph.calculus import derivatives
 from wfjax._graph.node import Node, dependents, frontier, ordered, variable
@@ -51,8 +52,8 @@ def _terms(roots: Sequence[Node], by_row: set[Node]) -> list[Terms]:
 
 def _sum_rows(arrays: list[Array]) -> list[Array]:
     """One pass over the rows for all sums, so that XLA computes what they share once."""
-    if not arrays:
-        return []
+    if namespace(*arrays) is np:
+        return [np.add.reduce(array) for array in arrays]
     arrays = jnp.broadcast_arrays(*arrays)
     zeros = [0.0] * len(arrays)
     return jax.lax.reduce(
@@ -61,10 +62,15 @@ def _sum_rows(arrays: list[Array]) -> list[Array]:
 
 
 class Totals:
-    """Σ over rows of an elementwise graph and its derivatives, in JAX."""
+    """Σ over rows of an elementwise graph and its derivatives, plus a term that counts `once`."""
 
     def __init__(
-        self, root: Node, variables: Sequence[Node], row_names: Collection[str], order: int
+        self,
+        root: Node,
+        variables: Sequence[Node],
+        row_names: Collection[str],
+        order: int,
+        once: Node = ZERO,
     ) -> None:
         row_inputs = [n for n in ordered([root]) if n.op == "input" and n.data in row_names]
         found = derivatives(root, variables, order)
@@ -82,25 +88,27 @@ class Totals:
         self._hoisted = [node.data for node in names.values()]
         self._prepare = Program(hoisted + [atom for atom in atoms if atom not in moving])
         self._inner = Program(simplify(inner, names))
-        totals = [ZERO] * len(terms)
+        totals = list(derivatives(once, variables, order).values())
         for index, term in enumerate(terms):
             for atom, coefficient in term.items():
                 totals[index] = add(totals[index], mul(coefficient, sums[atom]))
         self._outer = Program(totals)
 
     def prepare(self, rows: Inputs) -> Inputs:
-        """What does not change from step to step, from inputs of shape (rows, lanes)."""
-        shape = jnp.broadcast_shapes(*(array.shape for array in rows.values()))
-        values = [jnp.broadcast_to(value, shape) for value in self._prepare.run(rows)]
-        count = len(self._hoisted)
+        """What does not change from step to step, from inputs of shape (rows, *lanes)."""
+        xp, count = namespace(*rows.values()), len(self._hoisted)
+        shape = common_shape(*(array.shape for array in rows.values()))
+        values = [broadcast(xp.asarray(value), shape) for value in self._prepare.run(rows, xp)]
         ready = values[:count] + _sum_rows(values[count:])
         return dict(zip(self._hoisted + self._fixed, ready, strict=True))
 
     def __call__(self, point: Array, prepared: Inputs) -> list[Array]:
+        xp, lanes = namespace(point), point.shape[1:]
         inputs = {**prepared, **name_variables(self._variables, point)}
-        inputs.update(zip(self._moving, _sum_rows(self._inner.run(inputs)), strict=True))
-        parts = [jnp.broadcast_to(part, point.shape[1:]) for part in self._outer.run(inputs)]
+        inputs.update(zip(self._moving, _sum_rows(self._inner.run(inputs, xp)), strict=True))
+        parts = self._outer.run(inputs, xp)
+        parts = [xp.broadcast_to(part, lanes) for part in parts] if lanes else parts
         return [
-            jnp.stack([parts[i] for i in place]).reshape((len(point),) * depth + point.shape[1:])
+            xp.array([parts[i] for i in place]).reshape((len(point),) * depth + lanes)[()]
             for depth, place in enumerate(self._places)
         ]

@@ -44,7 +44,7 @@ class Layout:
         xp = namespace(*values.values())
         return xp.concatenate(
             [
-                xp.ravel(xp.broadcast_to(values.get(name, np.nan), shape))
+                xp.full(shape, values.get(name, np.nan)).ravel()
                 for name, shape in zip(self.names, self.shapes, strict=True)
             ]
         )

@@ -107,13 +107,14 @@ def _overlap(part: Any, density: Density, name: str) -> tuple[Interval, bool]:
     if not isinstance(part, Prior) or is_traced(part.support):
         return constraint, False
     (low, high), lows, highs = constraint, *map(np.asarray, part.support)
-    overlap = max(low, float(lows.min())), min(high, float(highs.max()))
+    least, most = float(lows.min()), float(highs.max())
+    overlap = max(low, least), min(high, most)
     if not overlap[0] < overlap[1]:
         raise ModelError(
             f"The prior {part!r} gives no weight to the valid values of {name!r}, which are "
             f"{spell(constraint)}. Choose another prior for it."
         )
-    return overlap, np.ptp(np.nan_to_num(lows)) == np.ptp(np.nan_to_num(highs)) == 0
+    return overlap, lows.max() == least and highs.min() == most
 
 
 def _marginal(part: Any, node: Node, inside: bool) -> Node:

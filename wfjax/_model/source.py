@@ -1,11 +1,12 @@
 """A model's functions, traced to graphs.
 
-They are traced at every call, and everything derived from them is cached by the graph. So a
-changed closure or global gives a new answer, and a lambda built anew compiles nothing.
+They are traced at every call, unless their code shows that nothing they read has changed, and
+everything derived from them is cached by the graph. So a changed closure or global gives a new
+answer, and a lambda built anew compiles nothing.
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ import numpy as np
 from wfjax._arrays import Array, is_traced
 from wfjax._errors import DataError, ModelError
 from wfjax._graph.node import Node, constant, variable
+from wfjax._graph.purity import fingerprint
 from wfjax._graph.trace import trace
 from wfjax._model.layout import Layout
 from wfjax._model.model import Model
@@ -131,7 +133,10 @@ def trace_named(
 
     try:
         try:
-            return attempt([])
+            mark = fingerprint(function.function) if isinstance(function, Signature) else None
+            slot = [] if mark is None else _slot(mark, tuple(leading), tuple(named), shape, pair)
+            slot[:] = slot or attempt([])
+            return list(slot)
         except TypeError as error:
             if indices is None or _INDEX_ERROR not in str(error):
                 raise
@@ -146,6 +151,12 @@ def trace_named(
             f"JAX cannot trace {role}. {_remedy(error, named)}\n"
             f"{type(error).__name__}: {first_line}"
         ) from error
+
+
+@functools.lru_cache(maxsize=256)
+def _slot(*_identity: Hashable) -> list[Node]:
+    """Where the graphs of one function on given inputs are kept."""
+    return []
 
 
 def _check_indices(covariates: Mapping[str, Array], layout: Layout, names: list[str]) -> None:

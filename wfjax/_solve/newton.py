@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, along_first, computed_once, greatest, loop, namespace, total
+from wfjax._arrays import Array, along_first, computed_once, greatest, loop, namespace, pick, total
 from wfjax._linear import SINGULAR, can_eliminate, eliminate, spectrum
 from wfjax._status import Status
 
 RUNNING = -1
-_MAX_LOG_STEP = 3.0
+MAX_LOG_STEP = 3.0
 _WALL = 230.0  # A logarithmic coordinate past this overflows in the third derivatives.
 _STEADY = 0.05  # The change in the log-determinant of a curvature that has settled.
 _FADE, FADES = 0.25, 5  # So great a fall, so many times running, is a slope to a limit.
 STEEP = 20.0  # So great a change in that log-determinant, in a run that stalls, marks a limit.
-_NOISE = 1e-6  # Below this squared decrement, rounding error can outweigh the true change.
+NOISE = 1e-6  # Below this squared decrement, rounding error can outweigh the true change.
 _MAX_REJECTIONS, _FORGIVENESS = 30, 0.8  # Each step taken forgives some of the steps refused.
 
 
@@ -153,7 +153,7 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
     # Near the end the values are too close to compare, but the slopes are not.
     close = (old.decrement < 1e-3) & (abs(change) < 1e-3)
     flatter = abs(total(gradient * move)) < 0.9 * abs(slope)
-    noisy = _steady(old, logdet) & (old.decrement < _NOISE)
+    noisy = _steady(old, logdet) & (old.decrement < NOISE)
     better = (old.steps < 0) | (change < 1e-4 * slope) | (close & (flatter | noisy))
     running = old.status == RUNNING
     accepted = computed_once(running & finite & better)
@@ -161,12 +161,12 @@ def _advance(evaluate: Callable[[Array], Local], old: State, settings: Settings)
 
     stuck, converged = old.rejections >= _MAX_REJECTIONS, _converged(old, new, margin, settings)
     # Whole steps in a logarithm, and still no optimum where the function can no longer be had.
-    leaving = ~finite & (_longest(move, settings) > 0.75) & (old.decrement < 1e-2)
+    leaving = ~finite & (longest_log(move, settings) > 0.75) & (old.decrement < 1e-2)
     leaving = leaving & (old.fades >= FADES - 2)
     verdicts = [  # A later one overrules an earlier.
         (accepted & ((new.steps >= settings.max_steps) | (new.idles >= 3)), Status.MAX_STEPS),
         (running & stuck, Status.MAX_STEPS),
-        (running & stuck & (old.decrement < _NOISE), Status.SINGULAR),
+        (running & stuck & (old.decrement < NOISE), Status.SINGULAR),
         (accepted & (abs(margin) <= SINGULAR) & (new.decrement < 1e-10), Status.SINGULAR),
         (accepted & _diverged(old, new, margin, settings), Status.DIVERGED),
         (accepted & converged, Status.CONVERGED),
@@ -191,13 +191,13 @@ def _moved(
 ) -> State:
     """The state after a move to `point`, from which `step` leads on."""
     xp, first = namespace(point), old.steps < 0
-    decrement, longest = -total(local.gradient * step), _longest(step, settings)
+    decrement, longest = -total(local.gradient * step), longest_log(step, settings)
     # Towards a limit the decrement falls slowly, and towards a ridge of optima very fast.
     fading = (logdet < old.logdet - _FADE) & (decrement > 0.02 * old.decrement) & (old.length > 0.2)
-    straight = (decrement > 1e8) & (longest > _MAX_LOG_STEP)
+    straight = (decrement > 1e8) & (longest > MAX_LOG_STEP)
     fades = xp.where(first, old.fades, xp.where(fading, xp.maximum(old.fades, 0) + 1, 0))
     fades = xp.where(straight, xp.minimum(old.fades, 0) - 1, fades)
-    gainless = decrement < _NOISE
+    gainless = decrement < NOISE
     idle = gainless & _steady(old, logdet) & (old.length == 1) & (decrement > 0.8 * old.decrement)
     return State(
         point=point,
@@ -208,7 +208,7 @@ def _moved(
         decrement=decrement,
         logdet=logdet,
         first_logdet=xp.where(first, logdet, old.first_logdet),
-        length=_MAX_LOG_STEP / xp.maximum(longest, _MAX_LOG_STEP),
+        length=MAX_LOG_STEP / xp.maximum(longest, MAX_LOG_STEP),
         heading=xp.where(fades >= FADES - 2, point - old.point, old.heading),
         steps=old.steps + 1,
         rejections=old.rejections * xp.where(decrement < 1e-2, 1.0, _FORGIVENESS) + gainless,
@@ -218,24 +218,37 @@ def _moved(
     )
 
 
-def _converged(old: State, new: State, margin: Array, settings: Settings) -> Array:
-    definite, longest, left = margin > SINGULAR, _longest(new.step, settings), new.decrement
+def has_converged(
+    decrement: Array, last: Array, swing: Array, longest: Array, margin: Array, settings: Settings
+) -> Array:
+    """Whether the next step ends at an optimum.
+
+    `last` is the decrement before this one. `swing` is the change in the log-determinant of the
+    curvature over the step between them, or NaN if that was not a whole step: only a whole one
+    shows that the curvature is steady, and not that of a plateau or a ridge.
+    """
+    definite, left = margin > SINGULAR, decrement
     if settings.rough:
         return definite & (left < 0.01) & (longest < 0.5)
     if settings.exact:  # The error left after this step shrinks as the last step's did.
-        left = left * namespace(left).minimum(left / old.decrement, 1.0)
-    small = (new.decrement <= settings.tolerance**2) | (left <= settings.tolerance**2)
-    # Only a whole step shows that the curvature is steady, and not that of a plateau or a ridge.
-    settled = definite & _steady(old, new.logdet) & (old.length == 1) & (longest < 1e-2)
-    return settled & (small | ((new.idles >= 3) & settings.exact))
+        left = left * pick(left < last, left / last, 1.0)
+    return definite & (abs(swing) < _STEADY) & (longest < 1e-2) & (left <= settings.tolerance**2)
+
+
+def _converged(old: State, new: State, margin: Array, settings: Settings) -> Array:
+    swing = pick((old.steps >= 0) & (old.length == 1), new.logdet - old.logdet, np.nan)
+    # Rounding error can keep the decrement from falling any further.
+    left = pick((new.idles >= 3) & settings.exact, 0.0, new.decrement)
+    longest = longest_log(new.step, settings)
+    return has_converged(left, old.decrement, swing, longest, margin, settings)
 
 
 def _diverged(old: State, new: State, margin: Array, settings: Settings) -> Array:
     spent = (new.fades >= FADES) & (new.decrement < 1e-12)
-    endless = (new.fades >= 2 * FADES) & (_longest(new.step, settings) > 0.75)
+    endless = (new.fades >= 2 * FADES) & (longest_log(new.step, settings) > 0.75)
     # So far down a slope, only rounding error can break it without ending it.
     broken = ~(margin > SINGULAR) | ((new.fades <= 0) & (new.decrement > 0.3 * old.decrement))
-    straight = (new.fades <= -settings.patience) | (_longest(new.point, settings) > _WALL)
+    straight = (new.fades <= -settings.patience) | (longest_log(new.point, settings) > _WALL)
     return (
         spent
         | (endless & (new.decrement < settings.negligible))
@@ -253,9 +266,9 @@ def _steady(old: State, logdet: Array) -> Array:
     return (old.steps >= 0) & (abs(logdet - old.logdet) < _STEADY)
 
 
-def _longest(vector: Array, settings: Settings) -> Array:
+def longest_log(vector: Array, settings: Settings) -> Array:
     """The greatest magnitude among the logarithmic coordinates."""
-    return greatest(abs(vector * along_first(settings.logarithmic, 1)))
+    return greatest(abs(vector * along_first(settings.logarithmic, vector.ndim - 1)))
 
 
 def _within_box(local: Local, point: Array, settings: Settings) -> tuple[Array, Array, Array]:
@@ -285,7 +298,7 @@ def _direction(hessian: Array, gradient: Array) -> tuple[Array, Array, Array]:
         whole = xp.where(definite[:, None, None], skew, 0.0) + sizes.T[:, None] * np.eye(len(sizes))
         along = xp.linalg.solve(whole, pull[..., None])[..., 0]
         # At a saddle the gradient is nil, and only the curvature shows the way down.
-        saddle = (values[0] < -1e-8) & ((along * pull).sum(axis=1) < _NOISE)
+        saddle = (values[0] < -1e-8) & ((along * pull).sum(axis=1) < NOISE)
         escape = xp.where(pull[:, 0] < 0, -1.0, 1.0) / xp.sqrt(sizes[0])
         along = along + (saddle * escape)[:, None] * np.eye(len(sizes))[0]
     step = (vectors @ along[..., None])[..., 0].T

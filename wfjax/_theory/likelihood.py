@@ -9,7 +9,7 @@ import numpy as np
 from wfjax._arrays import Array, namespace, weighted
 from wfjax._expect.integrate import FULL, Effort, integrate
 from wfjax._graph.algebra import mul
-from wfjax._graph.node import variable
+from wfjax._graph.node import Node, variable
 from wfjax._graph.program import Inputs
 from wfjax._graph.totals import Totals
 from wfjax._model.density import Density, lanes_first
@@ -102,6 +102,20 @@ def _sum(pieces: list[Likelihood]) -> Likelihood:
     )
 
 
+def is_summable(density: Density, part: Part) -> bool:
+    """Whether each row's log-likelihood is an elementwise graph of the parameters."""
+    exact = part.values is not None and not density.source.normalize
+    return exact and part.design.matrix is None and density.at_data.elementwise
+
+
+def summand(density: Density, part: Part) -> tuple[Node, Inputs]:
+    """That graph, and its inputs that vary by row."""
+    rows = {density.x.data: part.values, **part.design.features}
+    if part.weights is None:
+        return density.at_data.root, rows
+    return mul(_WEIGHT, density.at_data.root), {**rows, _WEIGHT.data: part.weights}
+
+
 def prepared_likelihood(
     density: Density, parts: list[Part], effort: Effort
 ) -> Callable[[Array], Likelihood]:
@@ -109,14 +123,10 @@ def prepared_likelihood(
 
     def pieces() -> Iterator[Callable[[Array], Likelihood]]:
         for part in parts:
-            simple = part.design.matrix is None and density.at_data.elementwise
-            if part.values is None or density.source.normalize or not simple:
+            if not is_summable(density, part):
                 yield functools.partial(_of_part, density, part, order=2, effort=effort)
                 continue
-            rows = {density.x.data: part.values, **part.design.features}
-            root = density.at_data.root
-            if part.weights is not None:
-                rows[_WEIGHT.data], root = part.weights, mul(_WEIGHT, root)
+            root, rows = summand(density, part)
             totals = Totals(root, density.variables, rows, 2)
             yield functools.partial(_from_totals, totals, totals.prepare(rows))
 

@@ -1,0 +1,102 @@
+"""Newton's iteration with the fewest safeguards, for problems that need no more.
+
+It can tell only that a lane has converged, by the test of `newton`, to which every other lane must
+go. Its arrays may lack the axis of lanes: a single problem then runs on scalars, which NumPy
+handles ten times faster than arrays of one element.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from wfjax._arrays import Array, computed_once, loop, namespace, pick, total
+from wfjax._linear import eliminate
+from wfjax._solve.newton import (
+    MAX_LOG_STEP,
+    NOISE,
+    RUNNING,
+    Local,
+    Settings,
+    has_converged,
+    longest_log,
+)
+from wfjax._status import Status
+
+_SHRINK = 0.3
+
+
+class Result(NamedTuple):
+    point: Array
+    value: Array
+    steps: Array
+    status: Array  # CONVERGED, RUNNING or, if the start is invalid, NONFINITE.
+
+
+class _State(NamedTuple):
+    point: Array
+    value: Array
+    move: Array  # To try next.
+    work: Array  # The force along that move.
+    decrement: Array
+    logdet: Array  # NaN unless the move is a whole step.
+    steps: Array
+    status: Array
+
+
+def solve(
+    evaluate: Callable[[Array], Local],
+    start: Array,
+    settings: Settings,
+    rounds: Array,
+    spared: Array = 0,
+) -> Result:
+    """Advance until at most `spared` lanes run, or for `rounds` evaluations."""
+    xp = namespace(start)
+    nil, none = xp.zeros(start.shape[1:])[()], xp.zeros(start.shape[1:], np.int32)[()]
+    first = _State(
+        start, nil + np.inf, xp.zeros(start.shape), nil, nil + np.inf, nil, none - 1, none + RUNNING
+    )
+    state, _ = loop(
+        lambda pair: (xp.count_nonzero(pair[0].status == RUNNING) > spared) & (pair[1] < rounds),
+        lambda pair: (_advance(evaluate, pair[0], settings), pair[1] + 1),
+        (first, 0),
+        xp,
+    )
+    done = state.status == int(Status.CONVERGED)
+    return Result(
+        pick(done, state.point + state.move, state.point),
+        pick(done, state.value - state.decrement / 2 - state.work, state.value),
+        state.steps,
+        state.status,
+    )
+
+
+def _advance(evaluate: Callable[[Array], Local], old: _State, settings: Settings) -> _State:
+    trial = old.point + old.move
+    value, gradient, hessian, force = computed_once(evaluate(trial))
+    step, logdet, margin = computed_once(eliminate(hessian, -gradient))
+    decrement, longest = -total(gradient * step), longest_log(step, settings)
+    whole = longest <= MAX_LOG_STEP
+    move = step * pick(whole, 1.0, MAX_LOG_STEP / longest)
+    change, work = value - old.value, old.work
+    if force is not None:
+        change, work = change + (old.work + total(force * old.move)) / 2, total(force * move)
+
+    running, finite = old.status == RUNNING, abs(value + decrement + logdet) < np.inf
+    accepted = running & finite & (change < pick(old.decrement < NOISE, NOISE, 0.0))
+    swing = pick(old.steps < 0, np.nan, logdet - old.logdet)
+    converged = accepted & has_converged(decrement, old.decrement, swing, longest, margin, settings)
+    status = pick(converged, np.int32(Status.CONVERGED), old.status)
+    status = pick(~accepted & (old.steps < 0), np.int32(Status.NONFINITE), status)
+    shrink = pick(running, _SHRINK, 1.0)
+    return _State(
+        pick(accepted, trial, old.point),
+        pick(accepted, value, old.value),
+        pick(accepted, move, shrink * old.move),
+        pick(accepted, work, shrink * old.work),
+        pick(accepted, decrement, old.decrement),
+        pick(accepted & whole, logdet, np.nan),
+        old.steps + accepted,
+        status,
+    )
