@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from wfjax._arrays import Array
+from wfjax._estimate.transfer import gather
 
 # kernel(static, per-lane tree, shared tree) gives a tree of arrays, all with their lanes last.
 Kernel = Callable[[Any, Any, Any], Any]
@@ -105,11 +106,11 @@ def run_blocks(
     lanes: np.ndarray,
     elements: int,
     devices: tuple[Any, ...],
-    fetch: bool = True,
+    *,
+    stay: bool = False,
+    lanes_last: bool = True,
 ) -> Any:
-    """The kernel's results on `lanes` of `tree`, as NumPy arrays with their lanes last.
-
-    Without `fetch` their lanes come first, and on an accelerator they stay on the first device.
+    """The kernel's results on `lanes` of `tree`: in NumPy, unless they `stay` on the first device.
 
     The blocks are the same for any number of devices, and so are the results, bit for bit.
     """
@@ -127,18 +128,21 @@ def run_blocks(
             return jax.block_until_ready(compiled((part, wanted), common, shared))
 
     def join(*parts: Array) -> Array:
-        if not fetch and devices[0].platform != "cpu":
-            joined = jnp.concatenate([jax.device_put(part, devices[0]) for part in parts])
-            return jnp.moveaxis(joined, -1, 1).reshape(-1, *joined.shape[1:-1])[: len(lanes)]
-        # One copy, into an array that is contiguous in the order wanted.
         shape, count = parts[0].shape[1:-1], len(parts) * size
-        axes = (0, -2) if fetch else (-1, 1)
-        whole = np.empty((*shape, count) if fetch else (count, *shape), parts[0].dtype)
-        view = whole.reshape(*shape, -1, block) if fetch else whole.reshape(-1, block, *shape)
-        np.concatenate(
-            [np.moveaxis(np.asarray(a), *axes) for a in parts], -2 if fetch else 0, out=view
-        )
-        return whole[..., : len(lanes)] if fetch else whole[: len(lanes)]
+        if stay:
+            joined = jnp.concatenate([jax.device_put(part, devices[0]) for part in parts])
+            joined = jnp.moveaxis(joined, -1, 1).reshape(count, *shape)[: len(lanes)]
+            return jnp.moveaxis(joined, 0, -1) if lanes_last else joined
+        # One copy, into an array that is contiguous in the order wanted.
+        if lanes_last:
+            whole = np.empty((*shape, count), parts[0].dtype)
+            pieces = [np.moveaxis(np.asarray(part), 0, -2) for part in parts]
+            np.concatenate(pieces, -2, out=whole.reshape(*shape, -1, block))
+            return whole[..., : len(lanes)]
+        whole = np.empty((count, *shape), parts[0].dtype)
+        pieces = [np.moveaxis(np.asarray(part), -1, 1) for part in parts]
+        np.concatenate(pieces, out=whole.reshape(-1, block, *shape))
+        return whole[: len(lanes)]
 
     firsts = range(0, len(lanes), size)
     workers = max(_cores() // len(devices), 1) if devices[0].platform == "cpu" else 2
@@ -149,21 +153,6 @@ def run_blocks(
 def _threads(count: int, _process: int) -> concurrent.futures.ThreadPoolExecutor:
     """XLA runs a small kernel on one core, so threads fill the others. A fork needs its own."""
     return concurrent.futures.ThreadPoolExecutor(count, "wfjax")
-
-
-def gather(array: Array, lanes: np.ndarray) -> Array:
-    """Some lanes of an array, with that axis first. An array on a device stays there."""
-    if isinstance(array, jax.Array):
-        return _gather(array, lanes)
-    array = np.moveaxis(array, -1, 0)
-    if lanes[-1] - lanes[0] == len(lanes) - 1 and (np.diff(lanes) == 1).all():
-        return array[lanes[0] : lanes[-1] + 1]
-    return array[lanes]
-
-
-@jax.jit
-def _gather(array: Array, lanes: Array) -> Array:
-    return jnp.moveaxis(array, -1, 0)[lanes]
 
 
 def _cores() -> int:

@@ -165,9 +165,8 @@ def descend(
     criterion: Criterion, observed: Observed, theta: Array, options: Options, rough: bool = False
 ) -> Outcome:
     """One run of the solver from `theta`."""
-    settings = settings_for(criterion, options)._replace(
-        rough=rough, patience=_PATIENCE, negligible=_NEGLIGIBLE
-    )
+    settings = settings_for(criterion, options)._replace(rough=rough, patience=_PATIENCE)
+    settings = settings if rough else settings._replace(negligible=_NEGLIGIBLE)
     start = free_start(criterion, theta, settings)
     led = lead(criterion, observed, start, settings, options.solver)
     state, rounds = newton.begin(led.point), 3 * options.max_steps + 30

@@ -18,7 +18,7 @@ RUNNING = -1
 MAX_LOG_STEP = 3.0
 _WALL = 230.0  # A logarithmic coordinate past this overflows in the third derivatives.
 _STEADY = 0.05  # The change in the log-determinant of a curvature that has settled.
-_FADE, FADES = 0.25, 5  # So great a fall, so many times running, is a slope to a limit.
+FADE, FADES = 0.25, 5  # So great a fall, so many times running, is a slope to a limit.
 STEEP = 20.0  # So great a change in that log-determinant, in a run that stalls, marks a limit.
 NOISE = 1e-6  # Below this squared decrement, rounding error can outweigh the true change.
 _MAX_REJECTIONS, _FORGIVENESS = 30, 0.8  # Each step taken forgives some of the steps refused.
@@ -193,7 +193,7 @@ def _moved(
     xp, first = namespace(point), old.steps < 0
     decrement, longest = -total(local.gradient * step), longest_log(step, settings)
     # Towards a limit the decrement falls slowly, and towards a ridge of optima very fast.
-    fading = (logdet < old.logdet - _FADE) & (decrement > 0.02 * old.decrement) & (old.length > 0.2)
+    fading = (logdet < old.logdet - FADE) & (decrement > 0.02 * old.decrement) & (old.length > 0.2)
     straight = (decrement > 1e8) & (longest > MAX_LOG_STEP)
     fades = xp.where(first, old.fades, xp.where(fading, xp.maximum(old.fades, 0) + 1, 0))
     fades = xp.where(straight, xp.minimum(old.fades, 0) - 1, fades)
@@ -239,8 +239,13 @@ def _converged(old: State, new: State, margin: Array, settings: Settings) -> Arr
     swing = pick((old.steps >= 0) & (old.length == 1), new.logdet - old.logdet, np.nan)
     # Rounding error can keep the decrement from falling any further.
     left = pick((new.idles >= 3) & settings.exact, 0.0, new.decrement)
-    longest = longest_log(new.step, settings)
-    return has_converged(left, old.decrement, swing, longest, margin, settings)
+    evidence = left, old.decrement, swing, longest_log(new.step, settings), margin
+    converged = has_converged(*evidence, settings)
+    if not settings.rough:
+        return converged
+    # At the foot of a long slope, rounding error alone can pass the rough test.
+    slid = (new.heading != 0).any(axis=0)
+    return pick(slid, has_converged(*evidence, settings._replace(rough=False)), converged)
 
 
 def _diverged(old: State, new: State, margin: Array, settings: Settings) -> Array:

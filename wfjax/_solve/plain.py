@@ -13,6 +13,7 @@ import numpy as np
 from wfjax._arrays import Array, computed_once, loop, namespace, pick, total
 from wfjax._linear import eliminate
 from wfjax._solve.newton import (
+    FADE,
     MAX_LOG_STEP,
     NOISE,
     RUNNING,
@@ -24,13 +25,14 @@ from wfjax._solve.newton import (
 from wfjax._status import Status
 
 _SHRINK = 0.3
+_MAX_DOUBTS = 5
 
 
 class Result(NamedTuple):
     point: Array
     value: Array
     steps: Array
-    status: Array  # CONVERGED, RUNNING or, if the start is invalid, NONFINITE.
+    status: Array  # CONVERGED, RUNNING or, for a lane that was given up, MAX_STEPS.
 
 
 class _State(NamedTuple):
@@ -40,6 +42,7 @@ class _State(NamedTuple):
     work: Array  # The force along that move.
     decrement: Array
     logdet: Array  # NaN unless the move is a whole step.
+    doubts: Array
     steps: Array
     status: Array
 
@@ -55,7 +58,15 @@ def solve(
     xp = namespace(start)
     nil, none = xp.zeros(start.shape[1:])[()], xp.zeros(start.shape[1:], np.int32)[()]
     first = _State(
-        start, nil + np.inf, xp.zeros(start.shape), nil, nil + np.inf, nil, none - 1, none + RUNNING
+        point=start,
+        value=nil + np.inf,
+        move=xp.zeros(start.shape),
+        work=nil,
+        decrement=nil + np.inf,
+        logdet=nil,
+        doubts=none,
+        steps=none - 1,
+        status=none + RUNNING,
     )
     state, _ = loop(
         lambda pair: (xp.count_nonzero(pair[0].status == RUNNING) > spared) & (pair[1] < rounds),
@@ -87,8 +98,12 @@ def _advance(evaluate: Callable[[Array], Local], old: _State, settings: Settings
     accepted = running & finite & (change < pick(old.decrement < NOISE, NOISE, 0.0))
     swing = pick(old.steps < 0, np.nan, logdet - old.logdet)
     converged = accepted & has_converged(decrement, old.decrement, swing, longest, margin, settings)
-    status = pick(converged, np.int32(Status.CONVERGED), old.status)
-    status = pick(~accepted & (old.steps < 0), np.int32(Status.NONFINITE), status)
+    # A curvature that keeps changing, with little left to gain, may be that of a slope to a limit.
+    # Far down one, rounding error makes false optima.
+    doubts = old.doubts + (~accepted | ((decrement < 0.1) & ~(abs(swing) < FADE)))
+    lost = running & ((doubts >= _MAX_DOUBTS) | (~accepted & (old.steps < 0)))
+    status = pick(lost, np.int32(Status.MAX_STEPS), old.status)
+    status = pick(converged, np.int32(Status.CONVERGED), status)
     shrink = pick(running, _SHRINK, 1.0)
     return _State(
         pick(accepted, trial, old.point),
@@ -97,6 +112,7 @@ def _advance(evaluate: Callable[[Array], Local], old: _State, settings: Settings
         pick(accepted, work, shrink * old.work),
         pick(accepted, decrement, old.decrement),
         pick(accepted & whole, logdet, np.nan),
+        doubts,
         old.steps + accepted,
         status,
     )

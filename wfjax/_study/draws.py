@@ -8,6 +8,7 @@ import numpy as np
 
 from wfjax._arrays import Array
 from wfjax._errors import ModelError
+from wfjax._estimate import transfer
 from wfjax._estimate.blocks import run_blocks
 from wfjax._estimate.theory import Member
 from wfjax._expect.information import Fault, explain
@@ -55,7 +56,8 @@ def draw_samples(member: Member, n: int, key: Array, first: int, count: int, dev
         job = sample_block, (n, density.source.sampler), (words, inputs)
     kernel, static, shared = job
     lanes, elements = np.arange(count), n * density.x.size
-    return run_blocks(kernel, static, indices, shared, lanes, elements, devices, fetch=False)
+    task = kernel, static, indices, shared, lanes, elements, devices
+    return run_blocks(*task, stay=transfer.has_own_memory(devices[0]), lanes_last=False)
 
 
 def check_sampler(member: Member) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from wfjax._arrays import namespace
 from wfjax._study import hosts
 from wfjax._study.checkpoint import Checkpoint
 from wfjax._study.progress import progress_bar
@@ -97,13 +98,7 @@ def _run_chunk(plan: Plan, scenarios: Sequence[Scenario], chunk: _Chunk, kept: n
     key = jax.random.fold_in(jax.random.key(plan.seed, impl="threefry2x32"), chunk.scenario)
     by_method = scenario.run(key, chunk.first, chunk.size)
     fits = [by_method[method] for method in plan.methods]
-    estimates = np.stack([fit.estimates for fit in fits])
+    estimates, status, covered = (namespace(*each).stack(each) for each in zip(*fits, strict=True))
     if plan.keep_estimates:
         kept[: chunk.size] = estimates.swapaxes(0, 1)
-    return tally_chunk(
-        estimates,
-        np.stack([fit.status for fit in fits]),
-        np.stack([fit.covered for fit in fits]),
-        scenario.truth,
-        scenario.chunk,
-    )
+    return tally_chunk(estimates, status, covered, scenario.truth, scenario.chunk)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from wfjax._arrays import Array, quiet
+from wfjax._arrays import Array, pick, quiet
 from wfjax._errors import ModelError
 from wfjax._estimate.blocks import read_devices
 from wfjax._estimate.estimate import estimate
@@ -30,9 +30,11 @@ _MAX_SAMPLE = 10**7
 
 
 class Replicates(NamedTuple):
-    estimates: np.ndarray  # (replicates, d), NaN where the fit failed.
-    status: np.ndarray
-    covered: np.ndarray  # (replicates, d): whether the 95% Wald interval holds the truth.
+    """The arrays are on the device, if the samples were."""
+
+    estimates: Array  # (replicates, d), NaN where the fit failed.
+    status: Array
+    covered: Array  # (replicates, d): whether the 95% Wald interval holds the truth.
 
 
 class Scenario:
@@ -104,7 +106,7 @@ class Scenario:
         )
         for method in self._methods:
             found = estimate(problem.criterion(method), engine, problem.alike, None)
-            theta = np.where(found.status == Status.CONVERGED, found.theta, np.nan)
+            theta = pick(found.status == Status.CONVERGED, found.theta, np.nan)
             lower, upper = wald(domain, theta, found.covariance, ndtri(0.975))
             covered = (lower <= self.truth[:, None]) & (self.truth[:, None] <= upper)
             results[method] = Replicates(theta.T, found.status, covered.T)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from wfjax._arrays import Array, namespace
 from wfjax._status import Status
 
 
@@ -67,15 +68,15 @@ class Tally(NamedTuple):
 
 
 def tally_chunk(
-    estimates: np.ndarray, status: np.ndarray, covered: np.ndarray, truth: np.ndarray, chunk: int
+    estimates: Array, status: Array, covered: Array, truth: np.ndarray, chunk: int
 ) -> Tally:
     """Tally at most `chunk` replicates. Axes are (method, replicate) and then the parameter."""
 
-    def padded(array: np.ndarray) -> np.ndarray:
+    def padded(array: Array) -> Array:
         # A short last chunk then needs no compilation of its own.
         widths = [(0, 0)] * array.ndim
         widths[1] = (0, chunk - array.shape[1])
-        return np.pad(array, widths)
+        return namespace(array).pad(array, widths)
 
     sums = _sums(padded(estimates), padded(status), padded(covered), truth, status.shape[1])
     return Tally(*jax.device_get(sums))

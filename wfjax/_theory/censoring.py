@@ -1,5 +1,6 @@
 """A sample's rows, sorted into exact and censored, and the design that censored them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,10 @@ class Observed(NamedTuple):
     parts: list[Part]
     plan: Plan | None  # None if the expected information is not defined.
     size: Array  # The sum of the weights, (R,).
+
+    @property
+    def values_per_lane(self) -> int:
+        return math.prod(self.parts[0].values.shape[:-1])
 
     @property
     def plan_or_uncensored(self) -> Plan:
