@@ -139,16 +139,18 @@ class FastEngine:
         if table is None and not few_values(criterion.density):
             return None
 
-        def run(kernel: Any, rows: Any, shared: Any, elements: int) -> Any:
-            task = kernel, criterion, (rows, theta), shared, np.arange(len(wanted))
-            return run_blocks(*task, elements, self.devices, stay=isinstance(theta, jax.Array))
+        def run(*task: Any, elements: int = 1) -> Any:
+            lanes, stay = np.arange(len(wanted)), isinstance(theta, jax.Array)
+            return run_blocks(*task, lanes, elements, self.devices, stay=stay)
 
         loglik = self._known[1]
         if theta is not self._known[0]:
-            loglik = run(kernels.loglik_block, observed, None, observed.values_per_lane)
-        return Description(
-            loglik, run(kernels.expect_block, observed.plan, table, len(observed.plan.weights))
-        )
+            task = kernels.loglik_block, criterion, (observed, theta), None
+            loglik = run(*task, elements=observed.values_per_lane)
+        if table is not None:
+            return Description(loglik, run(kernels.table_block, criterion.domain, theta, table))
+        task = kernels.expect_block, criterion, (observed.plan, theta), None
+        return Description(loglik, run(*task, elements=len(observed.plan.weights)))
 
     def _on_host(self, lanes: np.ndarray) -> Observed:
         return fetched(self.problem.observed, lanes)
@@ -172,7 +174,7 @@ def _expected_range(domain: Domain, points: Array, found: Array) -> Array:
     low, centre, high = np.quantile(points[:, found], [0, 0.5, 1], axis=1, keepdims=True)
     corners = []
     for side, extreme in ((-1, low), (1, high)):
-        reach = 1.5 * abs(extreme - centre) + high - low
+        reach = 2.5 * abs(extreme - centre) + (high - low) / 2
         # The box must reach far enough to tell a slope to a limit.
         runs = (side * (points[:, ~found] - centre) > 5).any(axis=1, keepdims=True)
         corners.append(centre + side * np.where(runs & domain.bounded[:, None], REACH, reach))

@@ -14,6 +14,7 @@ from wfjax._estimate.one_sum import smooth_sum
 from wfjax._estimate.tables import read_expectations, read_force
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import QUICK, TOLERANCE
+from wfjax._model.domain import Domain
 from wfjax._solve import newton, plain
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import log_likelihood, prepared_likelihood
@@ -81,13 +82,12 @@ def _with_table(smooth: Evaluate, table: Table | None) -> Evaluate:
     return evaluate
 
 
-def expect_block(
-    criterion: Criterion, lanes: tuple[Plan, Array], table: Table | None
-) -> Expectations:
-    plan, theta = lanes
-    if table is None:
-        return expectations_at(criterion, theta, plan, QUICK)
-    return read_expectations(criterion, table, theta)
+def table_block(domain: Domain, theta: Array, table: Table) -> Expectations:
+    return read_expectations(domain, table, theta)
+
+
+def expect_block(criterion: Criterion, lanes: tuple[Plan, Array], _shared: None) -> Expectations:
+    return expectations_at(criterion, lanes[1], lanes[0], QUICK)
 
 
 def loglik_block(criterion: Criterion, lanes: tuple[Observed, Array], _shared: None) -> Array:

@@ -16,6 +16,7 @@ from wfjax._estimate.transfer import fetched
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import TOLERANCE
 from wfjax._graph.ops import OPS
+from wfjax._model.domain import Domain
 from wfjax._status import Status
 
 _TOLERANCE = 1e-8  # In standard errors.
@@ -49,9 +50,9 @@ def tabulate_expectations(
     return _tabulate(problem, criterion, _expectations, points, 0.0)
 
 
-def read_expectations(criterion: Criterion, table: Table, theta: Array) -> Expectations:
-    d, free = len(theta), criterion.domain.to_free(theta)
-    slope, values = criterion.domain.chart(free)[1], computed_once(table(free))
+def read_expectations(domain: Domain, table: Table, theta: Array) -> Expectations:
+    d, free = len(theta), domain.to_free(theta)
+    slope, values = domain.chart(free)[1], computed_once(table(free))
     se = jnp.exp(values[:d]) * slope
     place = np.zeros((d, d), int)
     place[np.triu_indices(d, 1)] = np.arange(1, d * (d - 1) // 2 + 1)

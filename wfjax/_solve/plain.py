@@ -95,7 +95,8 @@ def _advance(evaluate: Callable[[Array], Local], old: _State, settings: Settings
         change, work = change + (old.work + total(force * old.move)) / 2, total(force * move)
 
     running, finite = old.status == RUNNING, abs(value + decrement + logdet) < np.inf
-    accepted = running & finite & (change < pick(old.decrement < NOISE, NOISE, 0.0))
+    better = change < pick(old.decrement < NOISE, NOISE, 0.0)
+    accepted = computed_once(running & finite & better)
     swing = pick(old.steps < 0, np.nan, logdet - old.logdet)
     converged = accepted & has_converged(decrement, old.decrement, swing, longest, margin, settings)
     # A curvature that keeps changing, with little left to gain, may be that of a slope to a limit.
