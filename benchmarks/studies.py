@@ -23,7 +23,7 @@ assert not any(count.any() for count in study.failures.values())
 def paper_rows() -> Iterator[Row]:
     x, code = weibull_samples(), STUDY.format(shapes="np.geomspace(0.1, 10, 20)", replicates=10**5)
     ours, yardstick = race(
-        lambda: in_new_process(code), lambda: [fit_weibull(x) for _ in range(20)], repeats=1
+        lambda: in_new_process(code), lambda: [fit_weibull(x) for _ in range(20)], repeats=3
     )
     against = f"20 yardsticks {seconds(yardstick.best)}"
     yield Row(

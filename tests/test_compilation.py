@@ -9,7 +9,7 @@ import pytest
 
 import wfjax as wf
 from wfjax._estimate import blocks
-from wfjax._study import tally
+from wfjax._study import run, tally
 
 N, REPLICATES = 20, 5000
 PRIOR = wf.priors.half_cauchy()
@@ -32,7 +32,8 @@ def logistic_study():
     )
     X = np.column_stack([np.ones(N), np.linspace(-1, 1, N)])
     truth = {"beta": np.array([0.2, 0.5])}
-    return wf.simulate(model, truth, covariates={"X": X}, replicates=REPLICATES, methods="firth")
+    methods = "firth", "corrected"
+    return wf.simulate(model, truth, covariates={"X": X}, replicates=REPLICATES, methods=methods)
 
 
 @contextlib.contextmanager
@@ -54,7 +55,7 @@ def compilations():
 def kernel_calls(study):
     """Run a study, and return the first call of each of its kernels, and that of the tally."""
     calls, sums = {}, []
-    compiled, add_up = blocks._compiled, tally._sums
+    compiled, add_up = blocks._compiled, tally.tally_chunk
 
     def record_kernel(kernel, static, *rest):
         def call(*arguments):
@@ -69,7 +70,7 @@ def kernel_calls(study):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(blocks, "_compiled", record_kernel)
-        patch.setattr(tally, "_sums", record_sums)
+        patch.setattr(run, "tally_chunk", record_sums)
         study()
     return calls, sums[0]
 
@@ -153,11 +154,12 @@ def assert_lowers_for_cuda(function, *arguments):
     ("study", "name"),
     [
         ("weibull_calls", "invert_block"),
-        ("weibull_calls", "solve_block"),
-        ("weibull_calls", "expect_block"),
+        ("weibull_calls", "plain_block"),
+        ("weibull_calls", "table_block"),
         ("logistic_calls", "sample_block"),
         ("logistic_calls", "solve_block"),
         ("logistic_calls", "expect_block"),
+        ("logistic_calls", "loglik_block"),
     ],
 )
 def test_kernels_lower_for_cuda(request, study, name):

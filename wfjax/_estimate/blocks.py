@@ -4,7 +4,7 @@ import concurrent.futures
 import functools
 import numbers
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
@@ -147,6 +147,15 @@ def run_blocks(
     firsts = range(0, len(lanes), size)
     workers = max(_cores() // len(devices), 1) if devices[0].platform == "cpu" else 2
     return jax.tree.map(join, *_threads(workers, os.getpid()).map(one_call, firsts))
+
+
+def side_by_side(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+    """`map`, on two threads. An interrupt returns at once, and only the calls begun run on."""
+    pool = concurrent.futures.ThreadPoolExecutor(2, "wfjax")
+    try:
+        return list(pool.map(function, *arguments))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import numpy as np
 
 from wfjax._arrays import Array, in_parts, put
 from wfjax._estimate import careful, kernels
-from wfjax._estimate.blocks import read_devices, run_blocks
+from wfjax._estimate.blocks import Kernel, read_devices, run_blocks
 from wfjax._estimate.careful import Outcome
 from wfjax._estimate.criterion import Criterion
 from wfjax._estimate.describe import Description
@@ -29,7 +29,7 @@ from wfjax._status import Status
 from wfjax._theory.censoring import Observed
 
 MIN_LANES, _MIN_ELEMENTS = 4096, 1 << 21  # With less, compiling takes longer than it saves.
-_PILOT = 16
+_PILOT = 32
 
 
 def engine_for(problem: Problem, devices: Any, planned: int = 0) -> Engine:
@@ -139,18 +139,19 @@ class FastEngine:
         if table is None and not few_values(criterion.density):
             return None
 
-        def run(*task: Any, elements: int = 1) -> Any:
-            lanes, stay = np.arange(len(wanted)), isinstance(theta, jax.Array)
-            return run_blocks(*task, lanes, elements, self.devices, stay=stay)
+        def run(kernel: Kernel, static: Any, own: Any, shared: Any, elements: int) -> Any:
+            task = kernel, static, own, shared, np.arange(len(wanted)), elements, self.devices
+            return run_blocks(*task, stay=isinstance(theta, jax.Array))
 
-        loglik = self._known[1]
+        loglik, plan = self._known[1], observed.plan
         if theta is not self._known[0]:
-            task = kernels.loglik_block, criterion, (observed, theta), None
-            loglik = run(*task, elements=observed.values_per_lane)
-        if table is not None:
-            return Description(loglik, run(kernels.table_block, criterion.domain, theta, table))
-        task = kernels.expect_block, criterion, (observed.plan, theta), None
-        return Description(loglik, run(*task, elements=len(observed.plan.weights)))
+            size = observed.values_per_lane
+            loglik = run(kernels.loglik_block, criterion, (observed, theta), None, size)
+        if table is None:
+            found = run(kernels.expect_block, criterion, (plan, theta), None, len(plan.weights))
+        else:
+            found = run(kernels.table_block, criterion.domain, theta, table, 1)
+        return Description(loglik, found)
 
     def _on_host(self, lanes: np.ndarray) -> Observed:
         return fetched(self.problem.observed, lanes)
@@ -174,7 +175,7 @@ def _expected_range(domain: Domain, points: Array, found: Array) -> Array:
     low, centre, high = np.quantile(points[:, found], [0, 0.5, 1], axis=1, keepdims=True)
     corners = []
     for side, extreme in ((-1, low), (1, high)):
-        reach = 2.5 * abs(extreme - centre) + (high - low) / 2
+        reach = 2 * abs(extreme - centre) + (high - low) / 2
         # The box must reach far enough to tell a slope to a limit.
         runs = (side * (points[:, ~found] - centre) > 5).any(axis=1, keepdims=True)
         corners.append(centre + side * np.where(runs & domain.bounded[:, None], REACH, reach))

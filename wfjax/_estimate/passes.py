@@ -13,7 +13,7 @@ import numpy as np
 from wfjax._arrays import Array, put, take
 from wfjax._chebyshev import Table
 from wfjax._estimate import kernels
-from wfjax._estimate.blocks import run_blocks
+from wfjax._estimate.blocks import Kernel, run_blocks
 from wfjax._estimate.careful import Outcome, conclude, settings_for
 from wfjax._estimate.criterion import Criterion
 from wfjax._estimate.one_sum import is_one_sum
@@ -27,8 +27,12 @@ from wfjax._status import Status
 FEW = 48  # So few lanes are not worth another pass of a kernel.
 REACH = 7.0  # How far a table follows a logarithm that runs away. Beyond, rounding takes over.
 _PLAIN_PASSES = (8, 0.1), (16, 0.0)  # Rounds, and the share that a block may leave.
+_MAX_PLAIN_PASSES = 4  # After the second, only for lanes that a larger table has set free.
 _PASSES = (10, 0.1), (24, 0.0), (40, 0.0)
 _EDGE = 0.98  # A point this far out in a table presses on its edge.
+_PLAIN_EDGE = 0.8  # The plain kernel gives up further from it.
+_GROWTH = 1.8
+_SIDES = np.array([-1, 1])
 
 
 class Opening(NamedTuple):
@@ -72,10 +76,17 @@ class Passes:
         first = self._run(kernels.plain_block, lanes, start, *_PLAIN_PASSES[0], stay=stay)
         left = np.flatnonzero(np.asarray(first.status) != Status.CONVERGED)
         rest = fetched(first, left)
-        if (some := np.flatnonzero(rest.status == RUNNING)).size:
+        for _ in range(_MAX_PLAIN_PASSES - 1):
+            going, table = rest.status == RUNNING, self.table
+            pressing = self._pressing(rest.point, _PLAIN_EDGE) & (rest.status != Status.CONVERGED)
+            if np.count_nonzero(pressing) > FEW:
+                self._grow(rest.point[:, pressing], 0.0, _PLAIN_EDGE)
+            if not (some := np.flatnonzero(going | (pressing & (self.table is not table)))).size:
+                break
             start = [rest.point[:, some]]
             again = self._run(kernels.plain_block, lanes[left[some]], start, *_PLAIN_PASSES[1])
-            put(rest, some, again._replace(steps=rest.steps[some] + again.steps))
+            status = np.where(again.status == RUNNING, np.int32(Status.MAX_STEPS), again.status)
+            put(rest, some, again._replace(steps=rest.steps[some] + again.steps, status=status))
         rest = as_outcome(rest)
         if (hard := np.flatnonzero(~rest.found)).size > FEW:
             put(rest, hard, self.solve(lanes[left[hard]], self.centre))
@@ -99,7 +110,11 @@ class Passes:
             going = ((ending.status == RUNNING) | stalled) & (ending.steps < options.max_steps)
             if not (running := np.flatnonzero(going | self._fenced_in(ending))).size:
                 break
-            resume(running, *limits, self._make_room(ending.point[:, running], far_log))
+            box, points = self._box, ending.point[:, running]
+            if self._pressing(points).any():
+                self._grow(points, far_log)
+                box = self._fence()
+            resume(running, *limits, box)
         if (held := np.flatnonzero(self._fenced_in(ending))).size:
             # The other coordinates have settled. One free step tells whether the slope goes on.
             ending.fades[held] = FADES
@@ -109,7 +124,7 @@ class Passes:
 
     def _run(
         self,
-        kernel: Any,
+        kernel: Kernel,
         lanes: np.ndarray,
         state: list[Array],
         rounds: int,
@@ -141,25 +156,32 @@ class Passes:
     def _inside(self, start: Array) -> Array:
         return start if self.table is None else self.table.nearest(start)
 
+    def _pressing(self, points: Array, edge: float = _EDGE) -> Array:
+        """Which points press on an edge of the table."""
+        if self.table is None:
+            return np.zeros(points.shape[1], bool)
+        return ~self.table.holds(points, edge)
+
+    def _fence(self) -> tuple[Array, ...]:
+        """The box just inside the table."""
+        assert self.table is not None
+        edges = self.table.centre + 0.999 * self.table.radius * _SIDES[:, None, None]
+        return tuple(edges if self._box is None else np.clip(edges, *self._box))
+
     def _fenced_in(self, ending: Ending) -> Array:
-        pressing = self.table is not None and ~self.table.holds(ending.point, _EDGE)
-        return (ending.status == Status.BOUNDARY) & pressing
+        return (ending.status == Status.BOUNDARY) & self._pressing(ending.point)
 
-    def _make_room(self, points: Array, far_log: float) -> Any:
-        """The box for a pass from these points.
+    def _grow(self, points: Array, far_log: float, edge: float = _EDGE) -> None:
+        """Try for a table that reaches past the edges on which some of the points press.
 
-        If some press on the table's edges, it grows there if it can, and its edges fence them in.
         A logarithm that it follows less than `far_log` from the centre is taken to its limit.
         """
-        table, box, sides = self.table, self._box, np.array([-1, 1])
-        if table is None or table.holds(points, _EDGE).all():
-            return box
-        pressed = (sides * ((points - table.centre) / table.radius)[..., None] > _EDGE).any(axis=1)
-        reach = abs(table.centre + sides * table.radius - self.centre)
-        short = self.criterion.domain.bounded[:, None] & (reach < far_log)
-        further = np.where(short | (abs(reach - REACH) < 0.01), REACH, 1.6 * reach)
+        assert self.table is not None
+        middle, radius = self.table.centre, self.table.radius
+        pressed = (_SIDES * ((points - middle) / radius)[..., None] > edge).any(axis=1)
+        reach = abs(middle + _SIDES * radius - self.centre)
+        limited = self.criterion.domain.bounded[:, None] & (reach < REACH + 0.01)
+        further = np.where(limited, np.clip(_GROWTH * reach, far_log, REACH), _GROWTH * reach)
         if (pressed := pressed & (further > reach + 0.01)).any():
-            corners = self.centre + sides * np.where(pressed, further, reach)
-            table = self.table = tabulate_force(self.problem, self.criterion, corners) or table
-        edges = table.centre + 0.999 * table.radius * sides[:, None, None]
-        return tuple(edges if box is None else np.clip(edges, *box))
+            corners = self.centre + _SIDES * np.where(pressed, further, reach)
+            self.table = tabulate_force(self.problem, self.criterion, corners) or self.table

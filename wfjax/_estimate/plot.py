@@ -11,7 +11,7 @@ from wfjax._arrays import Array, quiet, take
 from wfjax._estimate.empirical import Spans, distribution, rows_on
 from wfjax._estimate.problem import Problem
 from wfjax._expect.integrate import integrate
-from wfjax._expect.sampling import invert_density, quantiles
+from wfjax._expect.sampling import form_of, invert_density, quantiles
 from wfjax._figures import PLAIN, legend, new_axes
 from wfjax._model.density import Density
 from wfjax._model.design import Design
@@ -26,7 +26,7 @@ _MAX_BINS, _MAX_POINTS, _MAX_RESIDUALS, _CURVE = 60, 1000, 20_000, 400
 _FENCE = 6.0  # In interquartile ranges. A heavy tail would squeeze the rest into one bin.
 _LOG_AXIS_RATIO = 300.0  # Of the deciles.
 _CDF_TOLERANCE = 1e-3
-_quantiles = jax.jit(quantiles, static_argnames="discrete")
+_quantiles = jax.jit(quantiles, static_argnames="form")
 
 
 class _Picture(NamedTuple):
@@ -78,7 +78,7 @@ def _of_observations(density: Density, design: Design, theta: Array, rows: Spans
     def quantile(p: Array) -> Array:
         inverse = invert_density(density, theta, design)
         padded = np.resize(p, (1, _MAX_POINTS))  # One shape compiles once.
-        return np.asarray(_quantiles(inverse, padded, discrete))[0, : len(p)]
+        return np.asarray(_quantiles(inverse, padded, form_of(density)))[0, : len(p)]
 
     size = max(int(rows.weights[np.isfinite(rows.upper)].sum()), len(sample.weights))
     return _Picture(sample, size, curve, quantile, discrete, "observation", label, "fitted")

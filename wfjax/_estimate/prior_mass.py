@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 from scipy.special import logsumexp
 
 from wfjax._arrays import Array, in_parts, quiet
@@ -122,7 +122,7 @@ def _independent_blocks(
         for probe in probes:
             alone = change(probe, singles)
             tied |= differ(change(probe, pairs).reshape(d, d), alone[:, None] + alone)
-        count, owners = connected_components(tied, directed=False)
+        count, owners = scipy.sparse.csgraph.connected_components(tied, directed=False)
         if splits(groups := owners == np.arange(count)[:, None]):
             return [np.flatnonzero(group) for group in groups]
     return [np.arange(d)]

@@ -64,8 +64,9 @@ def expect(
     eta, features, miss = plan.design.local(theta), plan.design.features, None
     if density.vector:
         moments, miss = simulate_moments(density, eta, features, order)
-    elif plan.nodes is None or not (moments := on_nodes(density, eta, features, order, plan.nodes)):
-        moments = integrate(density, eta, features, order, effort, censor_at=plan.censor_at)
+    else:
+        kept = None if plan.nodes is None else on_nodes(density, eta, features, order, plan.nodes)
+        moments = kept or integrate(density, eta, features, order, effort, censor_at=plan.censor_at)
     found = Expected(None, moments, plan, miss)
     if density.vector and density.source.fisher is not None:
         parts = closed_form(density, theta, lanes_first(features, 2))

@@ -3,11 +3,12 @@
 import warnings
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from wfjax._arrays import Array, computed_once, in_parts, take
+from wfjax._arrays import Array, in_parts, take
 from wfjax._errors import ModelError
 from wfjax._expect.coordinates import Interval, Points
 from wfjax._expect.integrate import whole_support
@@ -33,6 +34,20 @@ class Inverse(NamedTuple):
     upper: Array
     centre: Array
     width: Array
+
+
+class Form(NamedTuple):
+    """What is known of the support when a kernel compiles."""
+
+    discrete: bool
+    ends: tuple[float, float] | None  # If every row has the same, and one piece.
+
+
+def form_of(density: Density) -> Form:
+    lower, upper = density.support.lower.number, density.support.upper.number
+    if lower is None or upper is None or density.landmarks.roots:
+        return Form(density.support.discrete, None)
+    return Form(density.support.discrete, (lower, upper))
 
 
 def invert_density(density: Density, theta: Array, design: Design) -> Inverse:
@@ -113,7 +128,7 @@ def _of_integers(
     return log_mass, np.tanh((right - left) / 2) * length / reach, edges
 
 
-def quantiles(inverse: Inverse, uniforms: Array, discrete: bool) -> Array:
+def quantiles(inverse: Inverse, uniforms: Array, form: Form) -> Array:
     """The draws for `uniforms` (n, lanes), in JAX. The table has n rows, or one for all."""
     (rows, cells), pieces = inverse.cumulative.shape, inverse.centre.shape[1]
     depth = (cells - 1).bit_length()
@@ -127,17 +142,19 @@ def quantiles(inverse: Inverse, uniforms: Array, discrete: bool) -> Array:
             return table
         return table.ravel().at[row * table.shape[1] + index].get(mode="promise_in_bounds")
 
-    cell = jnp.zeros(uniforms.shape, np.int32)
-    for bit in reversed(range(depth)):
-        further = cell + (1 << bit)
-        cell = computed_once(jnp.where(read(cumulative, further) <= uniforms, further, cell))
+    def halve(level: Array, cell: Array) -> Array:
+        further = cell + (np.int32(1 << depth) >> level.astype(np.int32))
+        return jnp.where(read(cumulative, further) <= uniforms, further, cell)
+
+    cell = jax.lax.fori_loop(1, depth + 1, halve, jnp.zeros(uniforms.shape, np.int32))
     below, slant = read(cumulative, cell), read(inverse.slant, cell)
     share, base = (uniforms - below) / (read(cumulative, cell + 1) - below), 1 - slant / 2
     share = 2 * share / (base + jnp.sqrt(base**2 + 2 * slant * share) + 1e-300)
     left, length = read(inverse.left, cell), read(inverse.length, cell)
-    if discrete:
+    if form.discrete:
         return left + jnp.minimum(jnp.floor(share * length), length - 1)
     lower, upper, centre, width = (read(array, cell // (cells // pieces)) for array in inverse[4:])
+    lower, upper = form.ends or (lower, upper)
     points = Interval(lower, upper).points(centre, width * stretch(left + share * length)[0])
     # A draw that rounds to an end of the support would have no finite density.
     inside = jnp.nextafter(lower, np.inf), jnp.nextafter(upper, -np.inf)

@@ -39,7 +39,7 @@ def fingerprint(function: Any) -> Hashable | None:
 def _of_value(value: Any, depth: int) -> Hashable:
     kind = type(value)
     if kind in _VALUES:
-        return kind, repr(value)  # Since 0.0 == -0.0.
+        return kind.__name__, value.hex() if isinstance(value, float) else value  # 0.0 == -0.0
     if kind is tuple:
         return tuple(_of_value(item, depth) for item in value)
     if _is_library_function(value):
@@ -74,8 +74,8 @@ def _is_library_function(value: Any) -> bool:
         return False
     # What `jit` or `vmap` makes of a user's function is not to be found under its name.
     homes = jnp, sys.modules.get(module)
-    ours = module.partition(".")[0] in _LIBRARIES
-    return ours and any(getattr(home, name, None) is value for home in homes)
+    pure = module.partition(".")[0] in _LIBRARIES and value is not jnp.load
+    return pure and any(getattr(home, name, None) is value for home in homes)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -14,7 +14,14 @@ from wfjax._estimate.theory import Member
 from wfjax._expect.information import Fault, explain
 from wfjax._expect.integrate import integrate
 from wfjax._expect.monte_carlo import draw, sampler_of
-from wfjax._expect.sampling import Inverse, invert_density, quantiles, warn_of_rounding
+from wfjax._expect.sampling import (
+    Form,
+    Inverse,
+    form_of,
+    invert_density,
+    quantiles,
+    warn_of_rounding,
+)
 from wfjax._graph.node import Node
 from wfjax._graph.program import name_variables
 from wfjax._model.source import KEY
@@ -25,12 +32,12 @@ def _keys(words: Array, indices: Array) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
 
 
-def invert_block(static: tuple[int, bool], indices: Array, shared: tuple[Array, Inverse]) -> Array:
-    (n, discrete), (words, inverse) = static, shared
+def invert_block(static: tuple[int, Form], indices: Array, shared: tuple[Array, Inverse]) -> Array:
+    (n, form), (words, inverse) = static, shared
     bits = jax.vmap(lambda key: jax.random.bits(key, (n,), jnp.uint64), out_axes=1)(
         _keys(words, indices)
     )
-    return quantiles(inverse, ((bits >> 12).astype(float) + 0.5) / 2.0**52, discrete)
+    return quantiles(inverse, ((bits >> 12).astype(float) + 0.5) / 2.0**52, form)
 
 
 def sample_block(static: tuple[int, Node], indices: Array, shared: tuple[Array, Any]) -> Array:
@@ -50,7 +57,7 @@ def draw_samples(member: Member, n: int, key: Array, first: int, count: int, dev
     if density.source.sampler is None:
         inverse = invert_density(density, member.theta, member.plan.design)
         warn_of_rounding(density, inverse)
-        job: tuple[Any, Any, Any] = invert_block, (n, density.support.discrete), (words, inverse)
+        job: tuple[Any, Any, Any] = invert_block, (n, form_of(density)), (words, inverse)
     else:
         inputs = {**member.rows.covariates, **name_variables(density.parameters, member.theta)}
         job = sample_block, (n, density.source.sampler), (words, inputs)

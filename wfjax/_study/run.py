@@ -100,5 +100,5 @@ def _run_chunk(plan: Plan, scenarios: Sequence[Scenario], chunk: _Chunk, kept: n
     fits = [by_method[method] for method in plan.methods]
     estimates, status, covered = (namespace(*each).stack(each) for each in zip(*fits, strict=True))
     if plan.keep_estimates:
-        kept[: chunk.size] = estimates.swapaxes(0, 1)
-    return tally_chunk(estimates, status, covered, scenario.truth, scenario.chunk)
+        kept[: chunk.size] = estimates.transpose(2, 0, 1)
+    return tally_chunk(estimates, status, covered, scenario.truth)

@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 from wfjax._arrays import Array, pick, quiet
 from wfjax._errors import ModelError
-from wfjax._estimate.blocks import read_devices
-from wfjax._estimate.estimate import estimate
-from wfjax._estimate.fast import engine_for
+from wfjax._estimate.blocks import read_devices, side_by_side
+from wfjax._estimate.estimate import Engine, estimate
+from wfjax._estimate.fast import FastEngine, engine_for
 from wfjax._estimate.intervals import wald
 from wfjax._estimate.problem import Options, Problem, Starts, check_method, label_parameters
 from wfjax._estimate.theory import first_order_bias, member_of
@@ -32,9 +32,9 @@ _MAX_SAMPLE = 10**7
 class Replicates(NamedTuple):
     """The arrays are on the device, if the samples were."""
 
-    estimates: Array  # (replicates, d), NaN where the fit failed.
+    estimates: Array  # (d, replicates), NaN where the fit failed.
     status: Array
-    covered: Array  # (replicates, d): whether the 95% Wald interval holds the truth.
+    covered: Array  # (d, replicates): whether the 95% Wald interval holds the truth.
 
 
 class Scenario:
@@ -99,18 +99,22 @@ class Scenario:
         problem = self._problem(
             draw_samples(self._member, self.n, key, first, count, self._devices)
         )
-        engine, domain, results = (
-            engine_for(problem, self._devices, min(first, self.chunk)),
-            problem.density.domain,
-            {},
-        )
-        for method in self._methods:
-            found = estimate(problem.criterion(method), engine, problem.alike, None)
-            theta = pick(found.status == Status.CONVERGED, found.theta, np.nan)
-            lower, upper = wald(domain, theta, found.covariance, ndtri(0.975))
-            covered = (lower <= self.truth[:, None]) & (self.truth[:, None] <= upper)
-            results[method] = Replicates(theta.T, found.status, covered.T)
-        return results
+        engines = [
+            engine_for(problem, self._devices, min(first, self.chunk)) for _ in self._methods
+        ]
+        # One method compiles, or works on the host, while another's kernel runs. NumPy alone would
+        # gain nothing from threads.
+        run_all = side_by_side if isinstance(engines[0], FastEngine) else map
+        found = run_all(functools.partial(self._fit, problem), self._methods, engines)
+        return dict(zip(self._methods, found, strict=True))
+
+    @quiet
+    def _fit(self, problem: Problem, method: str, engine: Engine) -> Replicates:
+        found = estimate(problem.criterion(method), engine, problem.alike, None)
+        theta = pick(found.status == Status.CONVERGED, found.theta, np.nan)
+        lower, upper = wald(problem.density.domain, theta, found.covariance, ndtri(0.975))
+        covered = (lower <= self.truth[:, None]) & (self.truth[:, None] <= upper)
+        return Replicates(theta, found.status, covered)
 
     def _problem(self, values: Array) -> Problem:
         member, lower, upper = self._member, None, None

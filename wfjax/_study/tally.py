@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from wfjax._arrays import Array, namespace
@@ -67,37 +66,27 @@ class Tally(NamedTuple):
         )
 
 
-def tally_chunk(
-    estimates: Array, status: Array, covered: Array, truth: np.ndarray, chunk: int
-) -> Tally:
-    """Tally at most `chunk` replicates. Axes are (method, replicate) and then the parameter."""
-
-    def padded(array: Array) -> Array:
-        # A short last chunk then needs no compilation of its own.
-        widths = [(0, 0)] * array.ndim
-        widths[1] = (0, chunk - array.shape[1])
-        return namespace(array).pad(array, widths)
-
-    sums = _sums(padded(estimates), padded(status), padded(covered), truth, status.shape[1])
-    return Tally(*jax.device_get(sums))
+def tally_chunk(estimates: Array, status: Array, covered: Array, truth: np.ndarray) -> Tally:
+    """Tally the replicates where they are. The method is the first axis, and lanes the last."""
+    if namespace(estimates) is np:
+        return Tally(*_sums(estimates, status, covered, truth))
+    return Tally(*jax.device_get(_sums_on_device(estimates, status, covered, truth)))
 
 
-@jax.jit
-def _sums(
-    estimates: jax.Array, status: jax.Array, covered: jax.Array, truth: jax.Array, count: jax.Array
-) -> tuple[jax.Array, ...]:
-    drawn = jnp.arange(status.shape[1]) < count
-    ended_as = drawn[:, None] & (status[..., None] == jnp.arange(len(Status)))
-    converged = ended_as[..., int(Status.CONVERGED), None]
-    errors = jnp.where(converged, estimates - truth, 0.0)
-    mean_error = errors.sum(axis=1) / jnp.maximum(converged.sum(axis=1), 1)
-    centred = jnp.where(converged, errors - mean_error[:, None], 0.0)
+def _sums(estimates: Array, status: Array, covered: Array, truth: Array) -> tuple[Array, ...]:
+    xp, converged = namespace(estimates), (status == int(Status.CONVERGED))[:, None]
+    errors = xp.where(converged, estimates - truth[:, None], 0.0)
+    mean_error = errors.sum(axis=-1) / xp.maximum(converged.sum(axis=-1), 1)
+    centred = xp.where(converged, errors - mean_error[..., None], 0.0)
     return (
-        ended_as.sum(axis=1, dtype=jnp.int64),
+        xp.stack([xp.count_nonzero(status == int(each), axis=-1) for each in Status], axis=-1),
         mean_error,
-        (centred**2).sum(axis=1),
-        (converged & covered).sum(axis=1, dtype=jnp.int64),
+        (centred**2).sum(axis=-1),
+        (converged & covered).sum(axis=-1),
     )
+
+
+_sums_on_device = jax.jit(_sums)
 
 
 def _ratio(total: np.ndarray, count: np.ndarray) -> np.ndarray:

@@ -5,8 +5,7 @@ that depends on θ. Here x and the sum count from their lowest values.
 """
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
-from scipy.interpolate import CubicHermiteSpline, PPoly
+import scipy  # Its submodules load when first used, which keeps `import wfjax` quick.
 from scipy.special import logsumexp
 
 from wfjax._arrays import Array
@@ -127,14 +126,14 @@ class Sums(Space):
         end = np.where(self._sign * (means - self._middle) > 0, *domain.intervals[0][::-1])
         return np.where(at_end, end, domain.from_free(free[None])), self._log_p(free)
 
-    def _best_log_p(self) -> PPoly:
+    def _best_log_p(self) -> "scipy.interpolate.PPoly":
         """The greatest log p(x | θ) - h(x), as a function of x, with its tangents at the ends."""
         means, (first, second) = self._mean(self._table), self._log_p(self._table)
         kept = np.flatnonzero(np.isfinite(means))
         kept = kept[np.unique(means[kept], return_index=True)[1]]
         kept = np.r_[kept[0], kept, kept[-1]]
         means, slope = np.r_[-1.0, means[kept[1:-1]], self._top + 1.0], (second - first)[kept]
-        return CubicHermiteSpline(means, first[kept] + means * slope, slope)
+        return scipy.interpolate.CubicHermiteSpline(means, first[kept] + means * slope, slope)
 
     def partition(self) -> Array:
         """The optimal cells are runs of sums, so the best code up to each sum gives the next."""
@@ -218,8 +217,9 @@ def _tilt(base: Array, mean: float) -> float:
 
 
 def _product(a: Array, b: Array, size: int) -> Array:
-    length = next_fast_len(len(a) + len(b) - 1, real=True)
-    return irfft(rfft(a, length) * rfft(b, length), length)[: min(size, len(a) + len(b) - 1)]
+    length = scipy.fft.next_fast_len(len(a) + len(b) - 1, real=True)
+    spectrum = scipy.fft.rfft(a, length) * scipy.fft.rfft(b, length)
+    return scipy.fft.irfft(spectrum, length)[: min(size, len(a) + len(b) - 1)]
 
 
 def _power(p: Array, n: int, size: int) -> Array:
