@@ -60,15 +60,16 @@ def test_a_single_fit_is_within_its_tolerance_and_described_at_its_estimate(a, s
     assert fit.loglik == pytest.approx(stats.gamma.logpdf(x, a, scale=scale).sum(), rel=1e-11)
 
 
-def test_a_routine_fit_locates_the_mass_once_and_needs_no_safeguards(monkeypatch):
+def test_a_routine_fit_locates_the_mass_at_most_once_and_needs_no_safeguards(monkeypatch):
     x = np.random.default_rng(0).gamma(3.0, 2.0, 30)
-    wf.fit(gamma, x, prior=PRIOR)
+    wf.fit(gamma, 100 * x, prior=PRIOR)
     located, solved = (
         calls_of(monkeypatch, nodes, "locate"),
         calls_of(monkeypatch, careful, "solve"),
     )
     assert wf.fit(gamma, x, prior=PRIOR).converged
-    assert (len(located), len(solved)) == (1, 0)
+    assert len(located) <= 1
+    assert not solved
 
 
 def test_rare_runaways_in_a_routine_batch_are_all_told():

@@ -30,6 +30,8 @@ def namespace(*arrays: Array) -> Any:
 
 
 def is_traced(tree: Any) -> bool:
+    if isinstance(tree, _PLAIN):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

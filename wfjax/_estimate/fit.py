@@ -16,11 +16,10 @@ from wfjax._estimate.problem import (
     Problem,
     check_method,
     pose,
-    used_covariates,
+    sample_for,
 )
 from wfjax._estimate.result import Fit, make_fit
 from wfjax._estimate.traced import estimate_traced
-from wfjax._model.intake import read_sample
 from wfjax._model.model import as_model
 from wfjax._status import Status
 
@@ -93,13 +92,8 @@ def fit(
     """
     check_method(method)
     model = as_model(model, support, constraints)
-    sample = read_sample(
-        data,
-        covariates=used_covariates(model, covariates),
-        weights=weights,
-        censored=censored,
-        censor_at=censor_at,
-        vector=model.sampler is not None,
+    sample = sample_for(
+        model, data, covariates, weights=weights, censored=censored, censor_at=censor_at
     )
     problem = pose(model, sample, init, prior, bounds, Options(tol, max_steps, None, solver), False)
     if _is_traced(problem):
@@ -163,14 +157,14 @@ def fit_batch(
     """
     check_method(method)
     model = as_model(model, support, constraints)
-    sample = read_sample(
+    sample = sample_for(
+        model,
         datasets,
-        covariates=used_covariates(model, covariates),
+        covariates,
         weights=weights,
         censored=censored,
         censor_at=censor_at,
         batch=True,
-        vector=model.sampler is not None,
     )
     problem = pose(model, sample, init, prior, bounds, Options(tol, max_steps, None, solver), True)
     if _is_traced(problem):

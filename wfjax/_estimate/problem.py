@@ -14,7 +14,7 @@ from wfjax._estimate.criterion import METHODS, Criterion
 from wfjax._expect.probe import complete
 from wfjax._model.density import Density, lanes_first
 from wfjax._model.domain import read_constraints, spell
-from wfjax._model.intake import Sample, covariate_names
+from wfjax._model.intake import Sample, covariate_names, read_sample
 from wfjax._model.layout import Layout, check_count
 from wfjax._model.model import Model
 from wfjax._model.predictors import match_columns
@@ -97,6 +97,12 @@ def used_covariates(model: Model, covariates: Any) -> Any:
             f'({listed(names)}). Pass a design matrix under its name, as in {{"X": frame}}.'
         )
     return {name: covariates[name] for name in used}
+
+
+def sample_for(model: Model, data: Any, covariates: Any, **others: Any) -> Sample:
+    """`read_sample`, with what the model says of its covariates and its observations."""
+    covariates, vector = used_covariates(model, covariates), model.sampler is not None
+    return read_sample(data, covariates=covariates, vector=vector, **others)
 
 
 def pose(

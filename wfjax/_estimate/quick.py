@@ -5,6 +5,7 @@ last solution, on the same nodes, until the solution stays put. That round's exp
 describe the estimate. At any doubt there is no result, and the careful solver starts afresh.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -51,6 +52,7 @@ def solve(criterion: Criterion, problem: Problem) -> Solution | None:
     observed, starts, domain = problem.observed, problem.starts, criterion.domain
     start = domain.to_free(first_start(criterion, observed, starts.at(np.arange(1)), starts.fixed))
     settings, smooth = settings_for(criterion, problem.options), smooth_sum(criterion, observed, 0)
+    smooth = _remembering(smooth)
     first = settings._replace(rough=criterion.forced)
     result, expectations = plain.solve(smooth, start[:, 0], first, _EVALUATIONS), None
     if criterion.forced and result.status == Status.CONVERGED:
@@ -65,6 +67,12 @@ def solve(criterion: Criterion, problem: Problem) -> Solution | None:
     return Solution(outcome, expectations)
 
 
+def _remembering(smooth: Smooth) -> Smooth:
+    """Each round starts from a point at which the last one was examined."""
+    at = functools.lru_cache(maxsize=1)(lambda key: smooth(np.frombuffer(key)))
+    return lambda free: at(free.tobytes())
+
+
 def _balance(
     criterion: Criterion, plan: Plan, smooth: Smooth, result: plain.Result, settings: Settings
 ) -> tuple[plain.Result, Expectations] | None:
@@ -72,7 +80,8 @@ def _balance(
     density, local = criterion.density, smooth(result.point)
     for _ in range(_MAX_JACOBIANS):
         origin = result.point
-        plan = with_nodes(density, criterion.domain.from_free(origin[:, None]), plan)
+        nearby = _rounded(origin, local.hessian / plan.weights[0, 0])
+        plan = with_nodes(density, criterion.domain.from_free(nearby[:, None]), plan)
         force = criterion.differenced(origin[:, None], local.hessian[..., None], plan)
         jacobian = force.jacobian[..., 0]
         result = _under(smooth, force.gradient[:, 0], jacobian, result, settings)
@@ -101,6 +110,12 @@ def _balance(
         result, last = _under(smooth, gradient, jacobian, result, settings), left
         local = smooth(result.point)
     return None
+
+
+def _rounded(free: Array, information: Array) -> Array:
+    """A round point at which one observation's density is much the same, so that nodes recur."""
+    step = 2.0 ** np.floor(np.log2(abs(information.diagonal()) ** -0.5) - 1)
+    return np.round(free / step) * step
 
 
 def _under(

@@ -344,8 +344,10 @@ def make_fit(problem: Problem, method: str, found: Estimates, batch: bool, trace
 
     def outward(array: Array) -> Array:
         own = namespace(array)
+        if not batch and array.ndim == 1:
+            return array[0]
         array = own.broadcast_to(array, (*array.shape[:-1], lanes))  # Also makes it read-only.
-        return own.moveaxis(array, -1, 0) if batch else array[..., 0][()]
+        return own.moveaxis(array, -1, 0) if batch else array[..., 0]
 
     density = problem.density
     about = About(

@@ -12,7 +12,14 @@ from wfjax._arrays import Array, is_traced, namespace, quiet
 from wfjax._errors import ModelError
 from wfjax._estimate.criterion import Criterion, log_prior
 from wfjax._estimate.diagnose import check_short_cuts
-from wfjax._estimate.problem import Options, check_inside, check_method, pose, used_covariates
+from wfjax._estimate.problem import (
+    Options,
+    check_inside,
+    check_method,
+    pose,
+    sample_for,
+    used_covariates,
+)
 from wfjax._expect.information import (
     Expected,
     Fault,
@@ -27,7 +34,7 @@ from wfjax._expect.integrate import TOLERANCE
 from wfjax._expect.probe import complete
 from wfjax._linear import SINGULAR, Inverse, invert
 from wfjax._model.density import Density
-from wfjax._model.intake import Rows, read_design, read_sample
+from wfjax._model.intake import Rows, read_design
 from wfjax._model.layout import read_values
 from wfjax._model.model import Model, as_model
 from wfjax._model.prior import read_prior
@@ -287,13 +294,8 @@ def codelength(
     sample and κ is `quantization_constant(d)`. The arguments are those of `fit`.
     """
     model = as_model(model, support, constraints)
-    sample = read_sample(
-        data,
-        covariates=used_covariates(model, covariates),
-        weights=weights,
-        censored=censored,
-        censor_at=censor_at,
-        vector=model.sampler is not None,
+    sample = sample_for(
+        model, data, covariates, weights=weights, censored=censored, censor_at=censor_at
     )
     values = read_values(params, "params")
     problem = pose(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, choose, namespace
+from wfjax._arrays import Array, choose, namespace, pick
 from wfjax._graph.ops import OPS
 
 _LEAST_OFFSET = 1e-300  # Keeps the offset's sign; its logarithm goes on falling.
@@ -26,11 +26,8 @@ class Interval:
         xp = namespace(lower, upper)
         self._below, self._above = xp.isfinite(lower), xp.isfinite(upper)
         self.whole_line = ~(self._below | self._above)
-        self._lower, self._upper = (
-            xp.where(self._below, lower, 0.0),
-            xp.where(self._above, upper, 0.0),
-        )
-        self._length = xp.where(self._below & self._above, self._upper - self._lower, 1.0)
+        self._lower, self._upper = pick(self._below, lower, 0.0), pick(self._above, upper, 0.0)
+        self._length = pick(self._below & self._above, self._upper - self._lower, 1.0)
 
     def points(self, centre: Array, shift: Array) -> Points:
         """The points at t = centre + shift."""
@@ -48,7 +45,7 @@ class Interval:
 
     def _beyond(self, t: Array) -> Points:
         xp = namespace(t, self._length)
-        side = xp.where(self._below, 1.0, -1.0)
+        side = pick(self._below, 1.0, -1.0)
         log_offset = side * t
         offset = side * xp.maximum(xp.exp(log_offset), _LEAST_OFFSET)
         return Points(self._lower + self._upper, offset, log_offset, log_offset)
@@ -69,7 +66,7 @@ class Interval:
     def coordinate(self, x: Array) -> Array:
         """t at x, and nil for an x outside."""
         xp = namespace(x, self._length)
-        rise = xp.where(self._below, xp.log(x - self._lower), 0.0)
-        fall = xp.where(self._above, xp.log(self._upper - x), 0.0)
+        rise = pick(self._below, xp.log(x - self._lower), 0.0)
+        fall = pick(self._above, xp.log(self._upper - x), 0.0)
         t = xp.where(self.whole_line, x, rise - fall)
         return xp.where(xp.isfinite(t), t, 0.0)

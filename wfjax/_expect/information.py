@@ -76,11 +76,11 @@ def expect(
 
 
 def with_nodes(density: Density, theta: Array, plan: Plan) -> Plan:
-    """A plan of one row and one lane, with nodes that serve near `theta` if any can."""
+    """A plan of one row of scalars and one lane, with nodes for near `theta` if any can serve."""
     if density.moving or density.support.discrete or plan.censor_at is not None:
         return plan
-    design = plan.design
-    return plan._replace(nodes=nodes_near(density, design.local(theta), design.features))
+    features = tuple((name, value.item()) for name, value in plan.design.features.items())
+    return plan._replace(nodes=nodes_near(density, tuple(theta[:, 0]), features))
 
 
 def closed_form(density: Density, theta: Array, covariates: Inputs) -> list[Array]:

@@ -1,5 +1,6 @@
 """Moments over part of the support, refined on each lane until they pass their check."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -116,25 +117,26 @@ def _integrate(
 _compiled = jax.jit(_integrate, static_argnums=(0, 1, 2, 3))
 
 
-def nodes_near(density: Density, eta: Array, features: dict[str, Array]) -> Nodes:
+@functools.lru_cache(maxsize=256)
+def nodes_near(
+    density: Density, eta: tuple[float, ...], features: tuple[tuple[str, float], ...]
+) -> Nodes:
     """Nodes over a fixed support for one row, far enough into the tails to serve nearby too."""
-    return place_nodes(density, _one_row(density, eta, features), _RULES[1])
+    given = {name: np.array([value]) for name, value in features}
+    return place_nodes(density, whole_support(density, np.array(eta)[:, None], given), _RULES[1])
 
 
 def on_nodes(
     density: Density, eta: Array, features: dict[str, Array], order: int, nodes: Nodes
 ) -> Moments | None:
     """What `integrate` gives for one row, if these nodes pass its checks on every lane."""
-    terms = evaluate(density, _one_row(density, eta, features), nodes.points, min(order, 2))
+    region = whole_support(density, eta[:, 0], {name: a[0] for name, a in features.items()})
+    terms = evaluate(density, region, nodes.points, min(order, 2))
     found = from_nodes(terms[0] + nodes.log_weight, terms[1:], order, nodes.alternation, nodes.edge)
     error = found.third_error if order == 3 else found.error
     if not ((error <= TOLERANCE) & (abs(found.log_mass) <= _MASS_TOLERANCE)).all():
         return None
     return Moments(*(a if a is None else a[..., None, :] for a in found))
-
-
-def _one_row(density: Density, eta: Array, features: dict[str, Array]) -> Region:
-    return whole_support(density, eta[:, 0], {name: a[..., 0, :] for name, a in features.items()})
 
 
 def whole_support(density: Density, eta: Array, features: dict[str, Array]) -> Region:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, loop, namespace
+from wfjax._arrays import Array, broadcast, loop, namespace, pick
 
 Height = Callable[[Array, Array], Array]  # The log-density at centre + shift, -inf where invalid.
 _SURVEY = np.sinh(np.linspace(-7, 7, 29))[:, None]
@@ -40,7 +40,7 @@ def stretch(v: Array) -> tuple[Array, Array]:
 def locate(height: Height, hints: Array, whole_line: Array, rungs: int, drop: float) -> Place:
     """The highest hump, and how far from it the density stays within `drop` of its top."""
     xp, lanes = namespace(hints, whole_line), hints.shape[-1]
-    survey = xp.broadcast_to(xp.where(whole_line, _SURVEY_OF_LINE, _SURVEY), (len(_SURVEY), lanes))
+    survey = broadcast(pick(whole_line, _SURVEY_OF_LINE, _SURVEY), (len(_SURVEY), lanes))
 
     def zoom(state: tuple[Array, ...]) -> tuple[Array, ...]:
         centre, left, right, _, settled, count = state

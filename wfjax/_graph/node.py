@@ -25,13 +25,14 @@ class Node:
     `key` identifies `data`: an input's name, a constant's value, or a call.
     """
 
-    __slots__ = ("__weakref__", "args", "data", "key", "op", "shape", "sign")
+    __slots__ = ("__weakref__", "args", "data", "key", "op", "shape", "sign", "traced")
     op: str
     args: tuple["Node", ...]
     data: Any
     key: Hashable
     shape: tuple[int, ...]
     sign: Sign
+    traced: bool  # Whether a JAX tracer is among its constants.
 
     @property
     def number(self) -> float | None:
@@ -66,6 +67,7 @@ def make(
             node = _NODES[identity] = Node()
             node.op, node.args, node.data, node.key = op, args, data, key
             node.shape, node.sign = shape, sign
+            node.traced = isinstance(data, jax.core.Tracer) or any(arg.traced for arg in args)
     return node
 
 
@@ -134,7 +136,7 @@ def rewrite(
 
 
 def holds_tracers(roots: Iterable[Node]) -> bool:
-    return any(isinstance(node.data, jax.core.Tracer) for node in ordered(roots))
+    return any(root.traced for root in roots)
 
 
 def digest(roots: Iterable[Node]) -> str:

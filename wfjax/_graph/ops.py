@@ -87,6 +87,8 @@ def _polygamma(order: Array, x: Array) -> Array:
 
 
 def _integer_power(x: Array, exponent: float) -> Array:
+    if exponent == 2:
+        return x * x
     power = functools.reduce(operator.mul, [x] * abs(int(exponent)))
     return power if exponent > 0 else 1.0 / power
 
@@ -119,7 +121,7 @@ def _gauss(f: Any, x: Any, sign: float) -> tuple[Any]:
 _define("add", operator.add, operator.add)
 _define("sub", operator.sub, operator.sub)
 _define("mul", operator.mul, operator.mul)
-_define("div", np.divide, operator.truediv)
+_define("div", operator.truediv, operator.truediv)
 _define("integer_pow", _integer_power, lambda x, exponent: x ** int(exponent))
 _define("select", np.where, jnp.where)
 _define("float", lambda x: np.asarray(x, float), lambda x: jnp.asarray(x, float))

@@ -163,14 +163,11 @@ class Density:
 
     def ends(self, eta: Array, features: Inputs) -> list[Array]:
         """The support's ends on the lanes of `eta`. A fixed end is a float."""
-        return [
-            end if node.number is None else float(node.number)
-            for node, end in zip(
-                self._ends.roots,
-                self._ends({**features, **name_variables(self.variables, eta)}),
-                strict=True,
-            )
-        ]
+        fixed = [node.number for node in self._ends.roots]
+        if None not in fixed:
+            return fixed
+        found = self._ends({**features, **name_variables(self.variables, eta)})
+        return [end if number is None else number for number, end in zip(fixed, found, strict=True)]
 
     def design(self, covariates: Mapping[str, Array]) -> Design:
         """The design for covariates of shape (R or 1, n, ...)."""

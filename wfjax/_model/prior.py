@@ -11,7 +11,7 @@ import numpy as np
 from wfjax._arrays import Array, is_traced
 from wfjax._errors import ModelError
 from wfjax._graph.algebra import ZERO, add, simplify
-from wfjax._graph.node import Node, ordered, variable
+from wfjax._graph.node import Node, frontier, variable
 from wfjax._graph.program import Differentiable
 from wfjax._graph.repair import repair
 from wfjax._model.density import Density, signed
@@ -155,7 +155,7 @@ def _summed(function: Callable[[Array], Array], node: Node) -> Node:
 def _joint(
     root: Node, density: Density, power: Array, domain: Domain, proper: bool | None, label: str
 ) -> JointPrior:
-    found = [node for node in ordered([root]) if node.op == "constant" and is_traced(node.data)]
+    found = [n for n in frontier([root], lambda n: not (n.traced and n.args)) if n.traced]
     inputs = {node: variable(f"#traced {index}", node.shape) for index, node in enumerate(found)}
     traced = {inputs[node].data: node.data for node in found}
     if found:
