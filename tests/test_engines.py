@@ -138,3 +138,22 @@ def test_on_a_device_with_its_own_memory_estimates_are_summed_there(
     for member in ("estimates", "bias", "rmse", "coverage"):
         found, expected = (jax.tree.leaves(getattr(s, member)) for s in (on_device, on_host))
         np.testing.assert_allclose(found, expected, rtol=1e-9, err_msg=member)
+
+
+def test_a_replicate_unlike_the_rest_gets_its_own_start():
+    # From the others' start, the prior gives such a replicate a second optimum, 47 nats worse.
+    random = np.random.default_rng(4)
+    x = random.weibull(0.4, (LANES, 10))
+    for count in (1, 300):
+        x[1 : 1 + count] = 1e6 * random.weibull(50.0, (count, 10))
+        fits = wf.fit_batch(wf.families.weibull.logpdf, x, prior=PRIOR)
+        assert fits.converged.all()
+        np.testing.assert_allclose(fits.params["lam"][1 : 1 + count], 1e6, rtol=0.05)
+
+
+def test_a_missing_value_is_not_taken_for_a_censored_one():
+    x = np.array([[0.2, 0.9, np.nan], [0.4, 0.9, 0.5]])
+    fits = wf.fit_batch(wf.families.exponential, x, censored=x == 0.9, censor_at=0.9)
+    assert fits.params["rate"][1] == pytest.approx(2 / 1.8, rel=1e-9)
+    # A NaN among the censoring times would be integrated for every replicate.
+    np.testing.assert_equal(fits._about.problem.observed.parts[1].above, [[0.9]])

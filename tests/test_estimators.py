@@ -342,3 +342,14 @@ def test_ml_agrees_with_scipy(name):
     assert_estimate(fit, best.x * truth, 0.05)
     assert_maximises(fit, loglik)
     assert_allclose(fit.loglik, loglik(flat(fit.params)), 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "rate", "status"),
+    [((0.5, 2), 0.75, "CONVERGED"), ((0.8, 2), 0.8, "BOUNDARY"), ((0.5, 0.9), 0.9, "BOUNDARY")],
+)
+def test_a_corrected_estimate_is_interior_or_on_an_edge(bounds, rate, status):
+    # The ML rate is 1, and its bias is rate / n.
+    data, model = [0.5, 0.5, 1.0, 2.0], wf.families.exponential
+    fit = wf.fit(model, data, method="corrected", bounds={"rate": bounds})
+    assert (fit.params["rate"], fit.status.name) == (pytest.approx(rate, rel=1e-8), status)

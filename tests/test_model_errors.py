@@ -527,3 +527,11 @@ def test_bad_value_names_its_row(model, bad):
 def test_data_that_cannot_be_used(model, data, arguments, message):
     with pytest.raises(wf.DataError, match=message):
         wf.fit(model, data, method="ml", **arguments)
+
+
+def test_a_prior_that_is_nan_at_the_truth_is_refused():
+    model, truth = wf.families.exponential, {"rate": 2.0}
+    with pytest.raises(wf.ModelError, match="log-prior is NaN at rate = 2"):
+        wf.simulate(model, truth, n=10, replicates=10, prior=lambda rate: jnp.log(-rate))
+    with pytest.raises(wf.ModelError, match="log-prior is NaN"):
+        wf.bias(model, truth, 10, method="wf", prior=lambda rate: jnp.log(-rate))

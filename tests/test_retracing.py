@@ -101,3 +101,25 @@ def test_a_function_of_numbers_and_jax_alone_is_traced_once(build, monkeypatch):
     first = wf.fit(build(), DATA, method="ml")
     monkeypatch.setattr(source, "trace", None)
     assert wf.fit(build(), DATA, method="ml").params == first.params
+
+
+@pytest.mark.parametrize("form", ["cond", "jit", "scan"])
+def test_a_change_is_seen_inside_a_function_that_jax_caches(form):
+    def inside(x, rate):
+        return jnp.log(rate * unit) - rate * unit * x
+
+    def outside(x, rate):
+        return -jnp.inf
+
+    def step(pair, _):
+        return pair, inside(*pair)
+
+    density = {
+        "cond": lambda x, rate: jax.lax.cond(x >= 0, inside, outside, x, rate),
+        "jit": jax.jit(inside),
+        "scan": lambda x, rate: jax.lax.scan(step, (x, rate), length=1)[1][0],
+    }[form]
+    known = {"support": "positive", "constraints": {"rate": "positive"}, "method": "ml"}
+    for unit in (2.0, 5.0):
+        rate = wf.fit(density, DATA, **known).params["rate"]
+        assert rate == pytest.approx(1 / (unit * DATA.mean()), rel=1e-8)

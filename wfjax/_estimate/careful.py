@@ -55,7 +55,7 @@ def solve(
     def run(part: slice) -> Outcome:
         own, given = take(observed, part), starts.at(lanes[part])
         plain = first_start(criterion, own, given, starts.fixed)
-        start = _likeliest(criterion, own, plain, options) if criterion.forced else plain
+        start = likeliest(criterion, own, plain, options)
         outcome = descend(criterion, own, start, options, rough)
         if not rough and (failed := np.flatnonzero(~outcome.found)).size:
             rest = take((own, given, plain, start, outcome), failed)
@@ -79,8 +79,10 @@ def first_start(criterion: Criterion, observed: Observed, given: Array, fixed: n
     return ranked_starts(criterion, observed, given, fixed, (0.0,))[0]
 
 
-def _likeliest(criterion: Criterion, observed: Observed, start: Array, options: Options) -> Array:
-    """Roughly the maximum likelihood estimate where that exists, and otherwise the start."""
+def likeliest(criterion: Criterion, observed: Observed, start: Array, options: Options) -> Array:
+    """The start, or for a forced criterion roughly the ML estimate where that exists."""
+    if not criterion.forced:
+        return start
     if is_newton(options.solver):
         options = Options(max_steps=_CHEAP_ROUNDS, bounds=options.bounds)
     found = descend(criterion.likelihood_only, observed, start, options, rough=True)

@@ -100,7 +100,7 @@ class Criterion:
     ) -> Force:
         """The force, given the inverse of the information and the slope of the chart."""
         covariance, logdet, margin = inverse
-        xp, sound = namespace(margin), margin > SINGULAR
+        xp, sound = namespace(margin), (margin > SINGULAR) & ~expected.collinear
         if not self.density.vector:
             sound = sound & (expected.worst(expected.moments.third_error) <= usable)
         slope = xp.where(sound, slope, np.nan)

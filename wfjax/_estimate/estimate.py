@@ -121,13 +121,15 @@ def estimate(criterion: Criterion, engine: Engine, alike: Array, bounds: Any) ->
 
 
 def _corrected(criterion: Criterion, outcome: Outcome, bias: Array, bounds: Any) -> Outcome:
-    xp, theta = namespace(outcome.theta, bias), outcome.theta - bias
-    inside = criterion.domain.holds(theta)
+    """The ML estimate less its bias, whose formula holds only inside the bounds."""
+    xp, interior = namespace(outcome.theta, bias), outcome.status == Status.CONVERGED
+    theta, status = outcome.theta - bias, outcome.status
     if bounds is not None:
-        inside = inside & (theta >= bounds[0]) & (theta <= bounds[1])
-    status = xp.where(inside.all(axis=0), outcome.status, int(Status.NONFINITE))
+        outside = ((theta < bounds[0]) | (theta > bounds[1])).any(axis=0)
+        theta, status = xp.clip(theta, *bounds), xp.where(outside, int(Status.BOUNDARY), status)
+    status = xp.where(criterion.domain.holds(theta).all(axis=0), status, int(Status.NONFINITE))
     status = xp.where(xp.isnan(bias).any(axis=0), int(Status.INEXACT), status)
     return outcome._replace(
-        theta=xp.where(outcome.found & ~xp.isnan(theta), theta, outcome.theta),
-        status=xp.where(outcome.found, status, outcome.status),
+        theta=xp.where(interior & ~xp.isnan(theta), theta, outcome.theta),
+        status=xp.where(interior, status, outcome.status),
     )

@@ -94,7 +94,9 @@ class FastEngine:
             return passes.solve(lanes[some], domain.to_free(theta))
 
         if (unstarted := np.flatnonzero(outcome.status == Status.NONFINITE)).size > FEW:
-            put(outcome, unstarted, run(unstarted, self._own_starts(criterion, lanes[unstarted])))
+            own = self._own_starts(criterion, lanes[unstarted])
+            if (held := passes.cover(domain.to_free(own))).any():
+                put(outcome, unstarted[held], run(unstarted[held], own[:, held]))
         if np.count_nonzero(diverged := outcome.status == Status.DIVERGED) > FEW:
             # A run that stalls beyond where most of these ended has met rounding error there.
             way = np.median(outcome.heading[:, diverged], axis=1, keepdims=True)
@@ -161,11 +163,13 @@ class FastEngine:
         return careful.solve(criterion, self._on_host(lanes), starts, lanes, options, rough)
 
     def _own_starts(self, criterion: Criterion, lanes: np.ndarray) -> Array:
-        starts = self.problem.starts
+        """Where the careful solver would start on these lanes."""
+        starts, options = self.problem.starts, self.problem.options
 
         def of(part: slice) -> Array:
             observed = self._on_host(lanes[part])
-            return careful.first_start(criterion, observed, starts.at(lanes[part]), starts.fixed)
+            first = careful.first_start(criterion, observed, starts.at(lanes[part]), starts.fixed)
+            return careful.likeliest(criterion, observed, first, options)
 
         return in_parts(of, len(lanes), careful.lanes_per_pass(criterion, self.problem.observed))
 

@@ -26,6 +26,9 @@ from wfjax._status import Status
 
 FEW = 48  # So few lanes are not worth another pass of a kernel.
 REACH = 7.0  # How far a table follows a logarithm that runs away. Beyond, rounding takes over.
+# A lane that gains this many nats from the common start, and one more for each parameter, is not of
+# the pilot's population. It may have found a poor optimum, so it counts as not yet started.
+_GAIN = 20.0
 _PLAIN_PASSES = (8, 0.1), (16, 0.0)  # Rounds, and the share that a block may leave.
 _MAX_PLAIN_PASSES = 4  # After the second, only for lanes that a larger table has set free.
 _PASSES = (10, 0.1), (24, 0.0), (40, 0.0)
@@ -37,7 +40,7 @@ _SIDES = np.array([-1, 1])
 
 class Opening(NamedTuple):
     outcome: Outcome  # Of the first pass.
-    left: np.ndarray  # Where in it a lane had not converged.
+    left: np.ndarray  # Where in it a lane had not converged, or had gone astray.
     rest: Outcome  # On those lanes, after the other passes.
 
 
@@ -55,27 +58,43 @@ class Passes:
         stay = isinstance(self.problem.observed.parts[0].values, jax.Array)
         roomy = options.bounds is None and options.max_steps >= sum(r for r, _ in _PLAIN_PASSES)
         tabled = self.table is not None or not criterion.forced
-        if routine and roomy and tabled and is_one_sum(criterion, self.problem.observed):
-            return self._open_plainly(lanes, stay)
-        ending = self._begin(lanes, self.centre, stay)
-        left = np.flatnonzero(np.asarray(ending.status) != Status.CONVERGED)
-        rest = self._finish(lanes[left], fetched(ending, left), self.centre)
-        return Opening(conclude(criterion, ending, self.centre, options), left, rest)
+        plainly = routine and roomy and tabled and is_one_sum(criterion, self.problem.observed)
+        first: plain.Result | Ending
+        if plainly:
+            start = [self._inside(self.centre)]
+            first = self._run(kernels.plain_block, lanes, start, *_PLAIN_PASSES[0], stay=stay)
+        else:
+            first = self._begin(lanes, self.centre, stay)
+        gained = first.first_value - first.value
+        most = _GAIN + len(self.centre)
+        left = np.flatnonzero(np.asarray((first.status != int(Status.CONVERGED)) | (gained > most)))
+        if isinstance(first, Ending):
+            outcome = conclude(criterion, first, self.centre, options)
+            rest = self._finish(lanes[left], fetched(first, left), self.centre)
+        else:
+            outcome = self._as_outcome(first)
+            rest = self._finish_plainly(lanes[left], fetched(first, left))
+        astray = rest.found & (fetched(first.first_value, left) - rest.value > most)
+        rest.status[astray] = Status.NONFINITE
+        return Opening(outcome, left, rest)
+
+    def cover(self, points: Array) -> Array:
+        """Try for a table that holds these points too, and tell which it holds."""
+        if self.table is not None and self._pressing(points, _PLAIN_EDGE).any():
+            corners = self.table.centre + _SIDES * self.table.radius
+            wanted = np.concatenate([corners, points], axis=1)
+            self.table = tabulate_force(self.problem, self.criterion, wanted, 0.2) or self.table
+        return ~self._pressing(points)
 
     def solve(self, lanes: np.ndarray, start: Array) -> Outcome:
         """Solve with every safeguard, from free coordinates."""
         return self._finish(lanes, self._begin(lanes, start), start)
 
-    def _open_plainly(self, lanes: np.ndarray, stay: bool) -> Opening:
-        def as_outcome(result: plain.Result) -> Outcome:
-            point, value, steps, status = result
-            theta = self.criterion.domain.from_free(point)
-            return Outcome(theta, status, steps, value, point - self.centre)
+    def _as_outcome(self, result: plain.Result) -> Outcome:
+        theta, moved = self.criterion.domain.from_free(result.point), result.point - self.centre
+        return Outcome(theta, result.status, result.steps, result.value, moved)
 
-        start = [self._inside(self.centre)]
-        first = self._run(kernels.plain_block, lanes, start, *_PLAIN_PASSES[0], stay=stay)
-        left = np.flatnonzero(np.asarray(first.status) != Status.CONVERGED)
-        rest = fetched(first, left)
+    def _finish_plainly(self, lanes: np.ndarray, rest: plain.Result) -> Outcome:
         for _ in range(_MAX_PLAIN_PASSES - 1):
             going, table = rest.status == RUNNING, self.table
             pressing = self._pressing(rest.point, _PLAIN_EDGE) & (rest.status != Status.CONVERGED)
@@ -84,13 +103,13 @@ class Passes:
             if not (some := np.flatnonzero(going | (pressing & (self.table is not table)))).size:
                 break
             start = [rest.point[:, some]]
-            again = self._run(kernels.plain_block, lanes[left[some]], start, *_PLAIN_PASSES[1])
+            again = self._run(kernels.plain_block, lanes[some], start, *_PLAIN_PASSES[1])
             status = np.where(again.status == RUNNING, np.int32(Status.MAX_STEPS), again.status)
             put(rest, some, again._replace(steps=rest.steps[some] + again.steps, status=status))
-        rest = as_outcome(rest)
-        if (hard := np.flatnonzero(~rest.found)).size > FEW:
-            put(rest, hard, self.solve(lanes[left[hard]], self.centre))
-        return Opening(as_outcome(first), left, rest)
+        outcome = self._as_outcome(rest)
+        if (hard := np.flatnonzero(~outcome.found)).size > FEW:
+            put(outcome, hard, self.solve(lanes[hard], self.centre))
+        return outcome
 
     def _begin(self, lanes: np.ndarray, start: Array, stay: bool = False) -> Ending:
         state = [self._inside(start), np.zeros(1, np.int32)]

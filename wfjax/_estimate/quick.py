@@ -62,7 +62,7 @@ def solve(criterion: Criterion, problem: Problem) -> Solution | None:
         result, expectations = balanced
     if result.status != Status.CONVERGED or result.steps > settings.max_steps:
         return None
-    point, value, steps, status = (np.asarray(each)[..., None] for each in result)
+    point, value, _, steps, status = (np.asarray(each)[..., None] for each in result)
     outcome = Outcome(domain.from_free(point), status, steps, value, point - start)
     return Solution(outcome, expectations)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -37,7 +37,7 @@ from wfjax._model.density import Density
 from wfjax._model.intake import Rows, read_design
 from wfjax._model.layout import read_values
 from wfjax._model.model import Model, as_model
-from wfjax._model.prior import read_prior
+from wfjax._model.prior import JointPrior, read_prior
 from wfjax._model.signature import Signature, find_layout, listed
 from wfjax._model.source import trace_model
 from wfjax._theory import formulas
@@ -61,6 +61,18 @@ class Member:
 
     def expected(self, order: int) -> tuple[Expected, Array]:
         return checked_expectations(self.density, self.theta, self.plan, order)
+
+    def prior(self, given: Any, methods: Sequence[str]) -> JointPrior:
+        """The prior, which must be a number here if one of the methods uses it."""
+        joint = read_prior(given, self.density)
+        if "wf" in methods:
+            (value,) = joint.log_density(self.theta, 0)
+            if not is_traced(value) and np.isnan(value) and joint.domain.holds(self.theta).all():
+                raise ModelError(
+                    f"The log-prior is NaN at {spell_point(self.density, self.theta)}. Correct "
+                    "`prior`: it must give a number, or minus infinity where it has no weight."
+                )
+        return joint
 
     def inverse(self, expected: Expected) -> Inverse:
         inverse = invert(expected.information)
@@ -212,7 +224,7 @@ def bias(
 
 
 def first_order_bias(member: Member, method: str, prior: Any, less: str | None = None) -> Array:
-    joint = read_prior(prior, member.density)
+    joint = member.prior(prior, [method])
     expected, factor = member.expected(3)
     covariance = member.inverse(expected).matrix
 
@@ -221,7 +233,10 @@ def first_order_bias(member: Member, method: str, prior: Any, less: str | None =
         own = criterion.own_bias(expected, covariance) + criterion.prior_bias(
             member.theta, covariance
         )
-        return namespace(own).where(criterion.domain.holds(member.theta).all(), own, np.nan)
+        valid = criterion.domain.holds(member.theta).all()
+        if criterion.penalised:
+            valid = valid & (abs(joint.log_density(member.theta, 0)[0]) < np.inf)
+        return namespace(own, valid).where(valid, own, np.nan)
 
     return (of(method) - (0.0 if less is None else of(less)))[:, 0] * factor
 

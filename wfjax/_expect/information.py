@@ -14,7 +14,8 @@ from wfjax._errors import ModelError
 from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate, nodes_near, on_nodes
 from wfjax._expect.moments import Moments
 from wfjax._expect.monte_carlo import SAMPLER_LIMIT, simulate_moments
-from wfjax._expect.nodes import Nodes
+from wfjax._expect.nodes import BASIS, Nodes
+from wfjax._expect.whiten import is_collinear, whitening
 from wfjax._graph.program import Inputs, LaneMap, Program, name_variables
 from wfjax._linear import scale_of
 from wfjax._model.density import Density, lanes_first
@@ -49,6 +50,7 @@ class Expected(NamedTuple):
     plan: Plan
     miss: Array = None  # How far a sampler's draws are from the density, in standard errors.
     slope: Array = None  # The derivative (d, d, d, R) of a closed-form information, if it is used.
+    collinear: Array = np.False_  # Where rounding error has ruined the third moments.
 
     def weighted(self, array: Array) -> Array:
         return weighted(array, self.plan.weights)
@@ -71,8 +73,21 @@ def expect(
     if density.vector and density.source.fisher is not None:
         parts = closed_form(density, theta, lanes_first(features, 2))
         information, slope = (found.weighted(part).sum(axis=-2) for part in parts)
-        return found._replace(information=information, slope=slope)
-    return found._replace(information=plan.design.gram(found.weighted(moments.information)))
+        found = found._replace(information=information, slope=slope)
+    else:
+        found = found._replace(information=plan.design.gram(found.weighted(moments.information)))
+    if order < 3 or len(eta) == 1:
+        return found
+
+    local = found.weighted(moments.information).sum(axis=-2)
+    collinear = is_collinear(local, found.information)
+    if namespace(collinear) is not np or density.vector or not collinear.any():
+        return found._replace(collinear=collinear)
+    basis, design = whitening(local, plan.design)
+    again = integrate(density, eta, {**features, BASIS: basis}, 3, effort, censor_at=plan.censor_at)
+    # The nodes were good enough before. On the new axes, rounding would pass for their error.
+    again = again._replace(error=moments.error, third_error=moments.third_error)
+    return found._replace(moments=again, plan=plan._replace(design=design))
 
 
 def with_nodes(density: Density, theta: Array, plan: Plan) -> Plan:
@@ -110,8 +125,9 @@ def find_fault(density: Density, expected: Expected) -> Array:
     """On each lane, the gravest check that fails."""
     moments, design = expected.moments, expected.plan.design
     xp = namespace(expected.information)
+    fault = xp.where(expected.collinear, int(Fault.CUMULANTS), int(Fault.NONE))
     if density.vector:
-        return xp.where(expected.worst(expected.miss) <= SAMPLER_LIMIT, Fault.NONE, Fault.SAMPLER)
+        return xp.where(expected.worst(expected.miss) <= SAMPLER_LIMIT, fault, int(Fault.SAMPLER))
     settled = expected.worst(moments.error) <= TOLERANCE
     checks = []
     if moments.third_error is not None:
@@ -131,7 +147,6 @@ def find_fault(density: Density, expected: Expected) -> Array:
         ]
     finite = xp.isfinite(diagonal(expected.information).sum(axis=0))
     checks += [(Fault.INFORMATION, settled & finite), (Fault.MASS, mass < np.inf)]
-    fault = 0
     for kind, passed in checks:
         fault = xp.where(passed, fault, int(kind))
     return fault
@@ -140,6 +155,11 @@ def find_fault(density: Density, expected: Expected) -> Array:
 def explain(fault: Fault, density: Density, expected: Expected, theta: Array) -> str:
     """The cause and the remedy of a fault on the first lane."""
     at = f"at {spell_point(density, theta)}"
+    if fault == Fault.CUMULANTS and np.any(expected.collinear):
+        return (
+            f"The parameters are so nearly collinear {at} that rounding error ruins the "
+            "third-order cumulants. Centre a covariate that varies little about a large value."
+        )
     log_mass = expected.moments.log_mass[:, 0]
     mass = np.exp(log_mass[np.argmax(abs(log_mass))])
     return {

@@ -14,6 +14,7 @@ from wfjax._graph.ops import OPS
 from wfjax._graph.program import Inputs, Program, name_variables
 from wfjax._model.density import Density, lanes_first
 
+BASIS = "#basis"  # A feature: the directions (m, m) along which to differentiate.
 _HEAD = 32  # Integers at each end of a long range that are always summed one by one.
 _RAMP_CAUTION = 30.0  # Until the nodes resolve the ramp, halving them understates the error.
 _RAMP = 2.2 * np.sqrt(2)  # Gentle enough that, past the ramp, the sum equals the integral.
@@ -43,6 +44,15 @@ class Nodes(NamedTuple):
 
 def evaluate(density: Density, region: Region, points: Points, order: int) -> list[Array]:
     """The log-density and its derivatives at the points."""
+    terms = _evaluate(density, region, points, order)
+    if (basis := region.features.get(BASIS)) is None or not order:
+        return terms
+    score = np.einsum("ail,anl->inl", basis, terms[1])
+    half = np.einsum("ail,abnl->ibnl", basis, terms[2])
+    return [terms[0], score, np.einsum("bjl,ibnl->ijnl", basis, half)]
+
+
+def _evaluate(density: Density, region: Region, points: Points, order: int) -> list[Array]:
     inputs = lanes_first(region.features, 1)
     if density.support.discrete:
         inputs[density.x.data] = points.anchor + points.offset

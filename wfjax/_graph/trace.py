@@ -1,5 +1,6 @@
 """Turn a Python function into a graph, through its jaxpr."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -12,6 +13,9 @@ from jax.extend import core
 from wfjax._arrays import Array
 from wfjax._graph.node import Node, constant, make, variable
 from wfjax._graph.ops import OPS
+
+_JIT = "jit", "pjit"
+_TRACE_NUMBER, _COUNTER = jax.make_user_context(), itertools.count()
 
 
 class Call:
@@ -50,6 +54,9 @@ def trace(function: Callable[..., Any], inputs: Sequence[Node]) -> list[Node]:
 def trace_afresh(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
     # JAX caches a trace by the function's identity, and would miss a changed closure or global.
     closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
+    if _has_inner_functions(closed.jaxpr):
+        with _TRACE_NUMBER(next(_COUNTER)):  # Nothing is cached under a new number, so it is slow.
+            closed = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
     if any(getattr(value, "dtype", None) == np.float32 for value in closed.consts):
         warnings.warn(
             "The function uses a float32 array, which limits every result to about 7 digits. "
@@ -57,6 +64,21 @@ def trace_afresh(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[A
             stacklevel=2,
         )
     return closed.jaxpr, closed.consts
+
+
+def _has_inner_functions(jaxpr: Any) -> bool:
+    """Whether a branch, a loop or a `jit` in it may be the user's own, and so come from a cache."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        for inner in core.jaxprs_in_params(equation.params):
+            safe = name.startswith("custom_") or (name in _JIT and _is_from_jax(inner))
+            if not safe or _has_inner_functions(inner):
+                return True
+    return False
+
+
+def _is_from_jax(jaxpr: Any) -> bool:
+    return "jax/_src/" in jaxpr.debug_info.func_src_info.replace("\\", "/")
 
 
 def import_jaxpr(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Node]) -> list[Node]:
@@ -111,12 +133,10 @@ _SPELLINGS: dict[str, Callable[..., Node]] = {
 
 def _import(jaxpr: Any, equation: Any, args: list[Node]) -> list[Node]:
     name, params = equation.primitive.name, equation.params
-    if name in ("jit", "pjit"):
+    if name in _JIT:
         return import_jaxpr(params["jaxpr"].jaxpr, params["jaxpr"].consts, args)
-    if name == "custom_jvp_call":
-        source = params["call_jaxpr"].jaxpr.debug_info
-        if "jax/_src/" in source.func_src_info.replace("\\", "/"):
-            name = source.func_name.lstrip("_")
+    if name == "custom_jvp_call" and _is_from_jax(params["call_jaxpr"].jaxpr):
+        name = params["call_jaxpr"].jaxpr.debug_info.func_name.lstrip("_")
     known = _elementwise(name, equation, args) if len(equation.outvars) == 1 else None
     if known is not None:
         return [known]

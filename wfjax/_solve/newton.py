@@ -51,6 +51,7 @@ class State(NamedTuple):
     decrement: Array  # Squared.
     logdet: Array
     first_logdet: Array
+    first_value: Array
     length: Array  # The share of the step to try next.
     heading: Array  # The last move down a slope to a limit, or nil if there was none.
     steps: Array
@@ -63,6 +64,7 @@ class State(NamedTuple):
 class Ending(NamedTuple):
     point: Array
     value: Array
+    first_value: Array
     decrement: Array
     swing: Array  # How far the log-determinant of the curvature has moved.
     steps: Array
@@ -89,6 +91,7 @@ def begin(point: Array) -> State:
         decrement=filled(np.inf),
         logdet=filled(0.0),
         first_logdet=filled(0.0),
+        first_value=filled(0.0),
         length=filled(1.0),
         heading=vector(),
         steps=filled(-1),
@@ -124,6 +127,7 @@ def end(state: State, settings: Settings) -> Ending:
     return Ending(
         _clip(point, settings),
         value,
+        state.first_value,
         state.decrement,
         swing,
         state.steps,
@@ -208,6 +212,7 @@ def _moved(
         decrement=decrement,
         logdet=logdet,
         first_logdet=xp.where(first, logdet, old.first_logdet),
+        first_value=xp.where(first, local.value, old.first_value),
         length=MAX_LOG_STEP / xp.maximum(longest, MAX_LOG_STEP),
         heading=xp.where(fades >= FADES - 2, point - old.point, old.heading),
         steps=old.steps + 1,

@@ -31,6 +31,7 @@ _MAX_DOUBTS = 5
 class Result(NamedTuple):
     point: Array
     value: Array
+    first_value: Array
     steps: Array
     status: Array  # CONVERGED, RUNNING or, for a lane that was given up, MAX_STEPS.
 
@@ -38,6 +39,7 @@ class Result(NamedTuple):
 class _State(NamedTuple):
     point: Array
     value: Array
+    first_value: Array
     move: Array  # To try next.
     work: Array  # The force along that move.
     decrement: Array
@@ -60,6 +62,7 @@ def solve(
     first = _State(
         point=start,
         value=nil + np.inf,
+        first_value=nil,
         move=xp.zeros(start.shape),
         work=nil,
         decrement=nil + np.inf,
@@ -78,6 +81,7 @@ def solve(
     return Result(
         pick(done, state.point + state.move, state.point),
         pick(done, state.value - state.decrement / 2 - state.work, state.value),
+        state.first_value,
         state.steps,
         state.status,
     )
@@ -109,6 +113,7 @@ def _advance(evaluate: Callable[[Array], Local], old: _State, settings: Settings
     return _State(
         pick(accepted, trial, old.point),
         pick(accepted, value, old.value),
+        pick(old.steps < 0, value, old.first_value),
         pick(accepted, move, shrink * old.move),
         pick(accepted, work, shrink * old.work),
         pick(accepted, decrement, old.decrement),

@@ -19,7 +19,6 @@ from wfjax._estimate.theory import first_order_bias, member_of
 from wfjax._graph.node import digest
 from wfjax._model.intake import Sample
 from wfjax._model.model import title
-from wfjax._model.prior import read_prior
 from wfjax._status import Status
 from wfjax._study.draws import check_sampler, draw_samples
 from wfjax._theory.censoring import observe
@@ -55,7 +54,7 @@ class Scenario:
             check_method(method)
         self._member = member = member_of(model, params, n, covariates, censor_at)
         density, self._methods, self._given_prior = member.density, methods, prior
-        self._prior, self._devices = read_prior(prior, density), read_devices(devices)
+        self._prior, self._devices = member.prior(prior, methods), read_devices(devices)
         self.n = int(member.rows.count or n or 1)
         if (elements := self.n * density.x.size) > _MAX_SAMPLE:
             raise ValueError(

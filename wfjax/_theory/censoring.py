@@ -49,7 +49,7 @@ def observe(density: Density, sample: Sample) -> tuple[Observed, str]:
         return Observed([exact], plan_of(design, weights, censor_at), size), words
 
     lower, upper = sample.lower.T, sample.upper.T
-    censored = lower != upper
+    censored = lower < upper
     parts = [
         exact._replace(weights=weights * ~censored),
         _censored_part(design, weights * censored, lower, upper),
@@ -96,7 +96,7 @@ def _check_marked(density: Density, values: Array, censor_at: Array | None) -> N
 def _censored_part(design: Design, weights: Array, lower: Array, upper: Array) -> Part:
     if is_traced((lower, upper)):  # Only a mask can be traced, and it marks the right-censored.
         return Part(design, weights, above=lower)
-    censored = lower != upper
+    censored = lower < upper
     if design.distinct == 1 and not is_traced(weights):
         pairs, which = np.unique(
             np.stack([lower[censored], upper[censored]]), axis=1, return_inverse=True
