@@ -1,6 +1,5 @@
 """Timing, and the rows of the report."""
 
-import os
 import subprocess
 import sys
 import time
@@ -11,6 +10,13 @@ from typing import Any, NamedTuple
 import jax
 
 ROOT = Path(__file__).resolve().parent.parent
+# A child's peak memory starts at its parent's, so the parent must be a small process.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run([sys.executable, "-c", sys.argv[1]], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 class Row(NamedTuple):
@@ -51,14 +57,11 @@ def race(*functions: Callable[[], Any], repeats: int = 5) -> list[Timing]:
 
 def in_new_process(code: str) -> tuple[float, float]:
     """The wall time in seconds and the peak memory in GB of a Python program."""
-    start = time.perf_counter()
-    child = subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode:
-        raise RuntimeError(f"This program failed:\n{code}")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return time.perf_counter() - start, usage.ru_maxrss * unit / 1e9
+    launcher = subprocess.run(
+        [sys.executable, "-c", _LAUNCHER, code], cwd=ROOT, stdout=subprocess.PIPE, check=True
+    )
+    wall, peak = map(float, launcher.stdout.split())
+    return wall, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def agreement(gap: float, limit: float, subject: str) -> str:

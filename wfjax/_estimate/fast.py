@@ -176,10 +176,10 @@ class FastEngine:
 
 def _expected_range(domain: Domain, points: Array, found: Array) -> Array:
     """Two corners of the box in which the pilot suggests that nearly all estimates will lie."""
-    low, centre, high = np.quantile(points[:, found], [0, 0.5, 1], axis=1, keepdims=True)
-    corners = []
-    for side, extreme in ((-1, low), (1, high)):
-        reach = 2 * abs(extreme - centre) + (high - low) / 2
+    levels = np.quantile(points[:, found], np.linspace(0, 1, 5), axis=1, keepdims=True)
+    centre, corners = levels[2], []
+    for side in (-1, 1):  # Each by its own spread, which is six deviations of a normal.
+        reach = 2 * abs(levels[2 + 2 * side] - centre) + 3 * abs(levels[2 + side] - centre)
         # The box must reach far enough to tell a slope to a limit.
         runs = (side * (points[:, ~found] - centre) > 5).any(axis=1, keepdims=True)
         corners.append(centre + side * np.where(runs & domain.bounded[:, None], REACH, reach))

@@ -124,7 +124,8 @@ class Passes:
             steps, swing = ending.steps[some] + new.steps, ending.swing[some] + new.swing
             put(ending, some, new._replace(steps=steps, swing=swing))
 
-        for limits, far_log in zip(_PASSES[1:], (0.0, REACH), strict=True):
+        # A point on the first fence must not lie a hair inside the second, where it would stall.
+        for limits, far_log, share in zip(_PASSES[1:], (0.0, REACH), (0.999, 0.998), strict=True):
             stalled = (ending.status == Status.MAX_STEPS) & (ending.swing < STEEP)
             going = ((ending.status == RUNNING) | stalled) & (ending.steps < options.max_steps)
             if not (running := np.flatnonzero(going | self._fenced_in(ending))).size:
@@ -132,7 +133,7 @@ class Passes:
             box, points = self._box, ending.point[:, running]
             if self._pressing(points).any():
                 self._grow(points, far_log)
-                box = self._fence()
+                box = self._fence(share)
             resume(running, *limits, box)
         if (held := np.flatnonzero(self._fenced_in(ending))).size:
             # The other coordinates have settled. One free step tells whether the slope goes on.
@@ -181,10 +182,10 @@ class Passes:
             return np.zeros(points.shape[1], bool)
         return ~self.table.holds(points, edge)
 
-    def _fence(self) -> tuple[Array, ...]:
+    def _fence(self, share: float) -> tuple[Array, ...]:
         """The box just inside the table."""
         assert self.table is not None
-        edges = self.table.centre + 0.999 * self.table.radius * _SIDES[:, None, None]
+        edges = self.table.centre + share * self.table.radius * _SIDES[:, None, None]
         return tuple(edges if self._box is None else np.clip(edges, *self._box))
 
     def _fenced_in(self, ending: Ending) -> Array:
