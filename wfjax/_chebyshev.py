@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from wfjax._arrays import Array, greatest, namespace
+from wfjax._arrays import Array, computed_once, greatest, namespace
 
 # At points (d, K): the values (k, K), and for each the error that can be tolerated.
 Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -37,12 +37,15 @@ class Table(NamedTuple):
         order = sorted(range(len(x)), key=lambda axis: self.coefficients.shape[1 + axis])
         total = self.coefficients.transpose(0, *(1 + axis for axis in order))
         for count, axis in enumerate(reversed(order)):
-            if count == 0 and total.shape[-1] > _FEWEST:
-                total = total @ xp.stack(_basis(x[axis], total.shape[-1]))
+            terms = _basis(x[axis], self.coefficients.shape[1 + axis])
+            long = len(terms) > _FEWEST
+            if long and not count:
+                total = total @ xp.stack(terms)
                 continue
             total = total if count else total[..., None]
-            terms = _basis(x[axis], total.shape[-2])
+            terms = computed_once(xp.stack(terms)) if long else terms
             total = sum(total[..., degree, :] * term for degree, term in enumerate(terms))
+            total = computed_once(total) if long else total
         return total
 
     def with_jacobian(self) -> "Table":
@@ -119,11 +122,18 @@ def _tabulate(
             table = Table(series, centre, radius)
             error = abs(table(centre + radius * checks) - values[:, size:])
             return table if (error <= 5 * tolerance[:, size:]).all() else None
-        # A tail that is far off needs more than twice the points.
-        counts = counts * np.where(
-            tails > 1, np.where((tails > 1e4) & (counts == _FEWEST), 4, 2), 1
-        )
+        counts = np.array([_more(*pair) for pair in zip(counts, tails, strict=True)])
     return None
+
+
+def _more(count: int, tail: float) -> int:
+    """The points to try next on an axis, whose last terms were `tail` times the tolerance."""
+    if tail <= 1:
+        return count
+    if count == _FEWEST:
+        return count * (4 if tail > 1e4 else 2)
+    more = count * 3 // 2 if tail < 300 and count >= 16 else count * 2
+    return min(more, _MOST) if count < _MOST else more
 
 
 def _finite_part(good: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
