@@ -180,6 +180,7 @@ def _expected_range(domain: Domain, points: Array, found: Array) -> Array:
     centre, corners = levels[2], []
     for side in (-1, 1):  # Each by its own spread, which is six deviations of a normal.
         reach = 2 * abs(levels[2 + 2 * side] - centre) + 3 * abs(levels[2 + side] - centre)
+        reach = np.maximum(reach, (levels[4] - levels[0]) / 2)  # Counts can tie on a whole side.
         # The box must reach far enough to tell a slope to a limit.
         runs = (side * (points[:, ~found] - centre) > 5).any(axis=1, keepdims=True)
         corners.append(centre + side * np.where(runs & domain.bounded[:, None], REACH, reach))
