@@ -66,7 +66,7 @@ def solve(
         move=xp.zeros(start.shape),
         work=nil,
         decrement=nil + np.inf,
-        logdet=nil,
+        logdet=nil + np.nan,
         doubts=none,
         steps=none - 1,
         status=none + RUNNING,
@@ -101,7 +101,7 @@ def _advance(evaluate: Callable[[Array], Local], old: _State, settings: Settings
     running, finite = old.status == RUNNING, abs(value + decrement + logdet) < np.inf
     better = change < pick(old.decrement < NOISE, NOISE, 0.0)
     accepted = computed_once(running & finite & better)
-    swing = pick(old.steps < 0, np.nan, logdet - old.logdet)
+    swing = logdet - old.logdet
     converged = accepted & has_converged(decrement, old.decrement, swing, longest, margin, settings)
     # A curvature that keeps changing, with little left to gain, may be that of a slope to a limit.
     # Far down one, rounding error makes false optima.
