@@ -6,7 +6,7 @@ standard errors, and so has no units.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,12 +109,20 @@ def iterate(
     rounds: Array,
     spared: Array = 0,
 ) -> tuple[State, Array]:
+    """`repeat` the safeguarded step."""
+    return repeat(lambda old: _advance(evaluate, old, settings), state, rounds, spared)
+
+
+def repeat(
+    advance: Callable[[Any], Any], state: Any, rounds: Array, spared: Array
+) -> tuple[Any, Array]:
     """Advance until at most `spared` lanes run, or for `rounds` evaluations, and count those."""
+    xp = namespace(state.point)
     return loop(
-        lambda pair: ((pair[0].status == RUNNING).sum() > spared) & (pair[1] < rounds),
-        lambda pair: (_advance(evaluate, pair[0], settings), pair[1] + 1),
+        lambda pair: (xp.count_nonzero(pair[0].status == RUNNING) > spared) & (pair[1] < rounds),
+        lambda pair: (advance(pair[0]), pair[1] + 1),
         (state, 0),
-        namespace(state.point),
+        xp,
     )
 
 

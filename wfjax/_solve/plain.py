@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, computed_once, loop, namespace, pick, total
+from wfjax._arrays import Array, computed_once, namespace, pick, total
 from wfjax._linear import eliminate
 from wfjax._solve.newton import (
     FADE,
@@ -21,6 +21,7 @@ from wfjax._solve.newton import (
     Settings,
     has_converged,
     longest_log,
+    repeat,
 )
 from wfjax._status import Status
 
@@ -71,12 +72,7 @@ def solve(
         steps=none - 1,
         status=none + RUNNING,
     )
-    state, _ = loop(
-        lambda pair: (xp.count_nonzero(pair[0].status == RUNNING) > spared) & (pair[1] < rounds),
-        lambda pair: (_advance(evaluate, pair[0], settings), pair[1] + 1),
-        (first, 0),
-        xp,
-    )
+    state, _ = repeat(lambda old: _advance(evaluate, old, settings), first, rounds, spared)
     done = state.status == int(Status.CONVERGED)
     return Result(
         pick(done, state.point + state.move, state.point),
