@@ -40,10 +40,9 @@ class Table(NamedTuple):
             terms = _basis(x[axis], self.coefficients.shape[1 + axis])
             long = len(terms) > _FEWEST
             if long and not count:
-                total = total @ xp.stack(terms)
+                total = total @ terms
                 continue
             total = total if count else total[..., None]
-            terms = computed_once(xp.stack(terms)) if long else terms
             total = sum(total[..., degree, :] * term for degree, term in enumerate(terms))
             total = computed_once(total) if long else total
         return total
@@ -58,13 +57,17 @@ class Table(NamedTuple):
         return self._replace(coefficients=np.concatenate([self.coefficients, jacobian]))
 
 
-def _basis(x: Array, count: int) -> list[Array]:
-    """Chebyshev polynomials by doubling: XLA recomputes each one's ancestors, so keep them few."""
-    terms = [namespace(x).ones_like(x), x]
-    for degree in range(2, count):
-        half = degree // 2
-        terms.append(2 * terms[half] * terms[degree - half] - terms[degree % 2])
-    return terms
+def _basis(x: Array, count: int) -> Array:
+    """Chebyshev polynomials by degree. A few stay apart, so that XLA fuses them with their use."""
+    xp, square = namespace(x), 2 * x * x - 1
+    terms = [xp.ones_like(x), x, square, 2 * x * square - x]
+    if count <= _FEWEST:
+        return terms[:count]
+    found = computed_once(xp.stack([*terms, 2 * square * square - 1]))
+    while len(found) < count:  # Each step doubles the degree, and is one loop to compile.
+        more = (2 * found[-1] * found[1:] - found[-2::-1])[: count - len(found)]
+        found = computed_once(xp.concatenate([found, more]))
+    return found
 
 
 def tabulate_around(function: Function, points: Array, margin: float, budget: int) -> Table | None:
