@@ -56,8 +56,8 @@ def _power_of_two(limit: int) -> int:
 def over_blocks(kernel: Kernel, static: Hashable, block: int) -> Callable[[Any, Any, Any], Any]:
     """The kernel as a function of arrays whose lanes come first, a whole number of blocks.
 
-    Its first argument is a tree and, for each block, whether it is wanted. Its results have an
-    axis of blocks first, and each block's lanes last.
+    Its first argument is a tree and, for each block, whether it is wanted. The wanted ones come
+    first. Its results have an axis of blocks first, and each block's lanes last.
     """
 
     @jax.jit
@@ -70,17 +70,21 @@ def over_blocks(kernel: Kernel, static: Hashable, block: int) -> Callable[[Any, 
         return kernel(static, whole, shared)
 
     def run(own: tuple[Any, Array], common: Any, shared: Any) -> Any:
-        def if_wanted(each: tuple[Any, Array]) -> Any:
-            args = each[0], common, shared
-            shapes = one_block.eval_shape(*args)
-            return jax.lax.cond(
-                each[1],
-                lambda: one_block(*args),
-                lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes),
-            )
+        tree, wanted = own
+        blocks = jax.tree.map(lambda a: a.reshape(-1, block, *a.shape[1:]), tree)
+        indexed = {"axis": 0, "allow_negative_indices": False}
 
-        blocks = jax.tree.map(lambda a: a.reshape(-1, block, *a.shape[1:]), own[0])
-        return jax.lax.map(if_wanted, (blocks, own[1]))
+        def on(index: Array) -> Any:
+            read = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, **indexed)
+            return one_block(jax.tree.map(lambda a: read(a, index), blocks), common, shared)
+
+        def fill(index: Array, results: Any) -> Any:
+            write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, **indexed)
+            return jax.tree.map(write, results, on(index))
+
+        shapes = jax.eval_shape(on, 0)
+        blank = jax.tree.map(lambda a: jnp.zeros((len(wanted), *a.shape), a.dtype), shapes)
+        return jax.lax.fori_loop(0, wanted.sum(), fill, blank)
 
     return run
 
@@ -119,9 +123,9 @@ def run_blocks(
     common = jax.tree.map(lambda a: a if a.shape[-1] == 1 else None, tree)
     own = jax.tree.map(lambda a: None if a.shape[-1] == 1 else a, tree)
 
-    def one_call(first: int) -> Any:
+    def one_call(first: int, count: int = size) -> Any:
         chosen = lanes[first : first + size]
-        wanted = block * np.arange(size // block) < len(chosen)
+        wanted = block * np.arange(size // block) < min(len(chosen), count)
         chosen = np.pad(chosen, (0, size - len(chosen)), "edge") if len(chosen) < size else chosen
         with jax.core.eval_context():
             part = jax.tree.map(lambda a: gather(a, chosen), own)
@@ -145,6 +149,9 @@ def run_blocks(
         return whole[: len(lanes)]
 
     firsts = range(0, len(lanes), size)
+    if len(firsts) == 1:
+        return jax.tree.map(join, one_call(0))
+    one_call(0, count=0)  # To compile here. In the pool, that would hold up every other kernel.
     workers = max(_cores() // len(devices), 1) if devices[0].platform == "cpu" else 2
     return jax.tree.map(join, *_threads(workers, os.getpid()).map(one_call, firsts))
 
