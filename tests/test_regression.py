@@ -192,6 +192,21 @@ def test_a_quadratic_in_raw_years():
     assert_allclose(fit.se["beta"], sigma * np.linalg.norm(root, axis=1), 1e-4)
 
 
+def log_linear(y, a, b, c, t, group):
+    eta = a + b * t + c * group
+    return y * eta - jnp.exp(eta) - jax.scipy.special.gammaln(y + 1)
+
+
+@pytest.mark.parametrize(("low", "high"), [(1990, 2020), (2e4, 9e4), (1.6e9, 1.7e9), (-9e4, -2e4)])
+def test_scalar_coefficients_of_a_large_covariate_need_no_start(low, high):
+    # Three cells and three coefficients, so each cell's fitted rate is its mean.
+    y = np.array([[2, 4, 3], [9, 7, 11], [1, 0, 2]])
+    covariates = {"t": np.repeat([low, high, low], 3), "group": np.repeat([0, 0, 1], 3)}
+    fit = wf.fit(log_linear, y.ravel(), covariates=covariates, method="ml")
+    slope = np.log(9 / 3) / (high - low)
+    assert_allclose(flat(fit.params), [np.log(3) - slope * low, slope, np.log(1 / 3)], 1e-7)
+
+
 def test_a_factor_by_indexing():
     def logpdf(y, rate, group):
         return families.exponential.logpdf(y, rate[group])

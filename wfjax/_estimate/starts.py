@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from wfjax._arrays import Array, in_parts, is_traced, namespace, take
@@ -27,12 +28,13 @@ class _Scales(NamedTuple):
     spread: Array
     typical: Array
     deviation: Array
+    slight: Array  # A coefficient that does little, even on the square of the largest covariate.
 
 
 def candidates(criterion: Criterion, part: Part, given: Array, fixed: np.ndarray) -> Array:
     """Values (d, choices, R) to try. Entries that are `fixed` stay as `given`."""
     xp, domain, layout = namespace(part.values, given), criterion.domain, criterion.density.layout
-    scales = _scales(part.values.reshape(-1, part.values.shape[-1]))
+    scales = _scales(part)
     plain = domain.from_free(np.full((layout.size, 1), 0.0))
     nil = np.zeros(given.shape[1])
     rows = []
@@ -47,8 +49,12 @@ def candidates(criterion: Criterion, part: Part, given: Array, fixed: np.ndarray
     return xp.where(domain.holds(found), found, plain[:, None])
 
 
-def _scales(values: Array) -> _Scales:
-    xp, ordered = namespace(values), namespace(values).sort(values, axis=0)
+def _scales(part: Part) -> _Scales:
+    arrays = jax.tree.leaves((part.values, part.design))
+    xp, (values, *covariates) = namespace(*arrays), [a.reshape(-1, a.shape[-1]) for a in arrays]
+    ordered, largest = xp.sort(values, axis=0), 1.0
+    for covariate in covariates:
+        largest = xp.fmax(largest, abs(covariate).max(axis=0))
     n = len(ordered)
     low, middle, high = (ordered[(n - 1) * k // 4] for k in (1, 2, 3))
     deviation = values.std(axis=0)
@@ -57,17 +63,16 @@ def _scales(values: Array) -> _Scales:
     spread = xp.where(high > low, (high - low) / 1.35, deviation)
     typical = xp.where(middle != 0, abs(middle), size)
     spread = xp.where(spread > 0, spread, typical)
-    return _Scales(
-        ordered[0], middle, high, size, spread, typical, xp.maximum(deviation, spread / 3)
-    )
+    deviation = xp.maximum(deviation, spread / 3)
+    return _Scales(ordered[0], middle, high, size, spread, typical, deviation, 0.1 / largest**2)
 
 
 def _values(interval: Interval, scales: _Scales) -> list[Array]:
     lower, upper = interval
-    size, spread, typical, deviation = scales[3:]
+    size, spread, typical, deviation, slight = scales[3:]
     if interval == REAL:
         log = namespace(typical).log(typical)
-        return [scales.middle, 0.1, log, -log, scales.least - spread, scales.high, -0.1, 1.3]
+        return [scales.middle, 0.1, log, -log, scales.least - spread, scales.high, -slight, 1.3]
     if np.isfinite(upper - lower):
         shares = [0.5, 0.1, 0.3, 0.7, 0.9, 1 / (1 + size)]
         return [lower + (upper - lower) * share for share in shares] + [size, scales.middle]
