@@ -21,16 +21,22 @@ def near(criterion: Criterion, start: Array) -> Array:
     return domain.from_free(free + 0.1 * size * np.sin(1.0 + np.arange(len(start)))[:, None])
 
 
+def _at_end(
+    criterion: Criterion, observed: Observed, end: Array, lanes: np.ndarray
+) -> tuple[Array, Array]:
+    """The fault in the expectations where some lanes ended, and the information there."""
+    plan = take(observed.plan_or_uncensored, lanes)
+    expected = expect(criterion.density, end[:, lanes], plan, 3, QUICK)
+    return find_fault(criterion.density, expected), expected.information
+
+
 def blamed_on_integrals(
     criterion: Criterion, observed: Observed, status: Array, end: Array
 ) -> Array:
     """The status, or INEXACT for a run that stalled where the expectations give out."""
     lanes, status = np.flatnonzero(status == Status.MAX_STEPS), status.copy()
     if lanes.size and criterion.forced:
-        plan = take(observed.plan_or_uncensored, lanes)
-        fault = find_fault(
-            criterion.density, expect(criterion.density, end[:, lanes], plan, 3, QUICK)
-        )
+        fault, _ = _at_end(criterion, observed, end, lanes)
         status[lanes[fault == Fault.CUMULANTS]] = Status.INEXACT
     return status
 
@@ -51,9 +57,8 @@ def revised_status(
         logdets.append(logdet)
     lanes = np.flatnonzero((status == Status.MAX_STEPS) | (status == Status.NONFINITE))
     if lanes.size and criterion.forced:
-        expected = expect(density, end[:, lanes], take(plan, lanes), 3, QUICK)
-        fault = find_fault(density, expected)
+        fault, information = _at_end(criterion, observed, end, lanes)
         status[lanes[(fault == Fault.CUMULANTS) | (fault == Fault.INFORMATION)]] = Status.INEXACT
-        vanished = ~(invert(expected.information).logdet > np.fmax.reduce(logdets)[lanes] - 20)
+        vanished = ~(invert(information).logdet > np.fmax.reduce(logdets)[lanes] - 20)
         status[lanes[vanished & (status[lanes] == Status.MAX_STEPS)]] = Status.DIVERGED
     return np.where(singular, Status.SINGULAR, status)

@@ -12,7 +12,7 @@ from wfjax._arrays import Array, is_traced, namespace
 from wfjax._errors import DataError, ModelError
 from wfjax._estimate.criterion import METHODS, Criterion
 from wfjax._expect.probe import complete
-from wfjax._model.density import Density, lanes_first
+from wfjax._model.density import Density
 from wfjax._model.domain import read_constraints, spell
 from wfjax._model.intake import Sample, covariate_names, read_sample
 from wfjax._model.layout import Layout, check_count
@@ -212,18 +212,13 @@ def _outside_support(density: Density, sample: Sample, observed: Observed, batch
     part, none = observed.parts[0], np.zeros(len(sample.values), bool)
     if density.traced or is_traced(observed):
         return none
-    eta = np.ones((density.plain.size, 1, 1))
-    ends = density.ends(eta, lanes_first(part.design.features, 2))
-    lower, upper = (
-        end if isinstance(end, float) or not density.moving else side * np.inf
-        for end, side in zip(ends, (-1, 1), strict=True)
-    )
+    lower, upper = density.widest_ends(part.design.features)
     values, discrete = part.values, density.support.discrete
     whole = not discrete or (values == np.floor(values)).all()
     above_all = sample.lower is None and whole and values.min() >= np.max(lower)
     if above_all and (np.min(upper) == np.inf or values.max() <= np.min(upper)):
         return none
-    bad = (values < lower) | (values > upper) | (discrete & (values != np.floor(values)))
+    bad = density.outside(values, part.design.features)
     if sample.lower is not None and sample.upper is not None:
         above, up_to = sample.lower.T, sample.upper.T
         empty = (above >= upper) | (up_to < lower if discrete else up_to <= lower)

@@ -15,7 +15,6 @@ from wfjax._estimate.describe import Description, describe
 from wfjax._estimate.estimate import Estimates, estimate
 from wfjax._estimate.problem import Options, Problem
 from wfjax._linear import scale_of
-from wfjax._model.density import lanes_first
 from wfjax._solve import newton
 from wfjax._solve.external import is_newton
 from wfjax._status import Status
@@ -106,15 +105,9 @@ class TracedEngine:
 
     def _outside(self, criterion: Criterion) -> Array:
         """Traced values could not be checked on the way in."""
-        density, part = criterion.density, self.observed.parts[0]
+        part = self.observed.parts[0]
         values = frozen(jnp.asarray(part.values))
-        bad = ~jnp.isfinite(values) | (density.support.discrete & (values != jnp.floor(values)))
-        lower, upper = density.ends(
-            np.ones((density.plain.size, 1, 1)), lanes_first(part.design.features, 2)
-        )
-        for end, beyond in ((lower, values < lower), (upper, values > upper)):
-            if isinstance(end, float) or not density.moving:
-                bad = bad | beyond
+        bad = ~jnp.isfinite(values) | criterion.density.outside(values, part.design.features)
         if part.weights is not None:
             bad = (bad & (part.weights != 0)) | ~(part.weights >= 0)
         return self.invalid | bad.reshape(-1, bad.shape[-1]).any(axis=0)

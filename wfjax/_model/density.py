@@ -169,6 +169,20 @@ class Density:
         found = self._ends({**features, **name_variables(self.variables, eta)})
         return [end if number is None else number for number, end in zip(fixed, found, strict=True)]
 
+    def outside(self, values: Array, features: Inputs) -> Array:
+        """Which values (..., n, R) the support holds at no value of the parameters."""
+        lower, upper = self.widest_ends(features)
+        bad = (values < lower) | (values > upper)
+        return bad | (values != namespace(values).floor(values)) if self.support.discrete else bad
+
+    def widest_ends(self, features: Inputs) -> list[Array]:
+        """The support's ends on rows (n, R). One that may move with the parameters is infinite."""
+        ends = self.ends(np.ones((self.plain.size, 1, 1)), lanes_first(features, 2))
+        return [
+            end if isinstance(end, float) or not self.moving else far
+            for end, far in zip(ends, (-np.inf, np.inf), strict=True)
+        ]
+
     def design(self, covariates: Mapping[str, Array]) -> Design:
         """The design for covariates of shape (R or 1, n, ...)."""
         given = {name: value.swapaxes(0, 1) for name, value in covariates.items()}
