@@ -271,6 +271,27 @@ def test_bad_argument(arguments, message):
         wf.fit(families.weibull, SAMPLE, **arguments)
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: wf.fit(exponential, SAMPLE),
+        lambda: wf.bias(exponential, {"rate": 1.0}, 5),
+        lambda: wf.simulate(exponential, {"rate": 1.0}, 5, replicates=10),
+    ],
+)
+def test_float32_mode_is_refused(call):
+    call()
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
+        call()
+
+
+def test_none_stands_for_no_end_of_a_support():
+    fit = wf.fit(exponential, SAMPLE, support=(0, None))
+    assert fit.params["rate"] == pytest.approx(1 / SAMPLE.mean())
+    fit = wf.fit(jstats.poisson.logpmf, COUNTS, support=wf.integers(0, None))
+    assert fit.params["mu"] == pytest.approx(COUNTS.mean())
+
+
 def test_model_and_data_swapped():
     with pytest.raises(wf.ModelError, match="before the data"):
         wf.fit(SAMPLE, weibull)

@@ -12,7 +12,6 @@ from collections.abc import Hashable
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -31,7 +30,7 @@ class _Unknown(Exception):
 def fingerprint(function: Any) -> Hashable | None:
     """The function's code and the present value of all that it reads, or None."""
     try:
-        return _of_value(function, 0), jax.config.read("jax_enable_x64")
+        return _of_value(function, 0)
     except (_Unknown, AttributeError, KeyError, ValueError):  # The last is an empty cell's.
         return None
 

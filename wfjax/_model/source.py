@@ -111,6 +111,11 @@ def trace_named(
     Arguments are floats. With `indices`, those that the function indexes with are passed as
     integers, and `indices` checks them by name.
     """
+    if not jax.config.read("jax_enable_x64"):
+        raise RuntimeError(
+            "wfjax needs float64, but `jax_enable_x64` was turned off after it was imported. Call "
+            'jax.config.update("jax_enable_x64", True) first.'
+        )
     inputs = [*leading, *named]
 
     def attempt(whole: list[Node]) -> list[Node]:

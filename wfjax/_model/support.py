@@ -36,12 +36,12 @@ NAMED = {
 }
 
 
-def integers(lo: Bound, hi: Bound) -> Support:
+def integers(lo: Bound | None, hi: Bound | None) -> Support:
     """The integers from `lo` to `hi`, both included, as a model's support.
 
     Args:
-        lo: A whole number, minus infinity, or a function of named covariates.
-        hi: A whole number, infinity, or such a function, as in `lambda trials: trials`.
+        lo: A whole number, a function of named covariates, or for no end None or minus infinity.
+        hi: A whole number, a function such as `lambda trials: trials`, None or infinity.
     """
     ends = _pair((lo, hi))
     if any(isinstance(end, float) and math.isfinite(end) and end % 1 for end in ends):
@@ -62,7 +62,10 @@ def read_support(support: Any) -> Support | None:
 
 def _pair(ends: Any) -> tuple[Bound, Bound]:
     try:
-        lower, upper = (end if callable(end) else float(end) for end in ends)
+        lower, upper = (
+            far if end is None else end if callable(end) else float(end)
+            for end, far in zip(ends, (-math.inf, math.inf), strict=True)
+        )
     except (TypeError, ValueError):
         raise ModelError(
             f"Cannot read the support {ends!r}. Give one of {', '.join(map(repr, NAMED))}, an "
