@@ -218,7 +218,7 @@ def _outside_support(density: Density, sample: Sample, observed: Observed, batch
     above_all = sample.lower is None and whole and values.min() >= np.max(lower)
     if above_all and (np.min(upper) == np.inf or values.max() <= np.min(upper)):
         return none
-    bad = density.outside(values, part.design.features)
+    bad = density.outside(values, lower, upper)
     if sample.lower is not None and sample.upper is not None:
         above, up_to = sample.lower.T, sample.upper.T
         empty = (above >= upper) | (up_to < lower if discrete else up_to <= lower)

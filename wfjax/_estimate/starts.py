@@ -10,6 +10,7 @@ import numpy as np
 from wfjax._arrays import Array, in_parts, is_traced, namespace, take
 from wfjax._estimate.criterion import Criterion
 from wfjax._expect.integrate import QUICK
+from wfjax._model.design import Design
 from wfjax._model.domain import REAL, Interval
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import Part, log_likelihood
@@ -50,11 +51,8 @@ def candidates(criterion: Criterion, part: Part, given: Array, fixed: np.ndarray
 
 
 def _scales(part: Part) -> _Scales:
-    arrays = jax.tree.leaves((part.values, part.design))
-    xp, (values, *covariates) = namespace(*arrays), [a.reshape(-1, a.shape[-1]) for a in arrays]
-    ordered, largest = xp.sort(values, axis=0), 1.0
-    for covariate in covariates:
-        largest = xp.fmax(largest, abs(covariate).max(axis=0))
+    values = part.values.reshape(-1, part.values.shape[-1])
+    xp, ordered = namespace(values), namespace(values).sort(values, axis=0)
     n = len(ordered)
     low, middle, high = (ordered[(n - 1) * k // 4] for k in (1, 2, 3))
     deviation = values.std(axis=0)
@@ -64,7 +62,17 @@ def _scales(part: Part) -> _Scales:
     typical = xp.where(middle != 0, abs(middle), size)
     spread = xp.where(spread > 0, spread, typical)
     deviation = xp.maximum(deviation, spread / 3)
-    return _Scales(ordered[0], middle, high, size, spread, typical, deviation, 0.1 / largest**2)
+    slight = 0.1 / _largest_covariate(part.design) ** 2
+    return _Scales(ordered[0], middle, high, size, spread, typical, deviation, slight)
+
+
+def _largest_covariate(design: Design) -> Array:
+    """Its magnitude on each lane, and at least one."""
+    largest: Array = 1.0
+    for array in jax.tree.leaves(design):
+        size = abs(array).reshape(-1, array.shape[-1]).max(axis=0)
+        largest = namespace(largest, size).fmax(largest, size)
+    return largest
 
 
 def _values(interval: Interval, scales: _Scales) -> list[Array]:

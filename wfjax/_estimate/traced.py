@@ -105,9 +105,9 @@ class TracedEngine:
 
     def _outside(self, criterion: Criterion) -> Array:
         """Traced values could not be checked on the way in."""
-        part = self.observed.parts[0]
-        values = frozen(jnp.asarray(part.values))
-        bad = ~jnp.isfinite(values) | criterion.density.outside(values, part.design.features)
+        density, part = criterion.density, self.observed.parts[0]
+        values, ends = frozen(jnp.asarray(part.values)), density.widest_ends(part.design.features)
+        bad = ~jnp.isfinite(values) | density.outside(values, *ends)
         if part.weights is not None:
             bad = (bad & (part.weights != 0)) | ~(part.weights >= 0)
         return self.invalid | bad.reshape(-1, bad.shape[-1]).any(axis=0)

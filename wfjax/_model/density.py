@@ -169,9 +169,8 @@ class Density:
         found = self._ends({**features, **name_variables(self.variables, eta)})
         return [end if number is None else number for number, end in zip(fixed, found, strict=True)]
 
-    def outside(self, values: Array, features: Inputs) -> Array:
-        """Which values (..., n, R) the support holds at no value of the parameters."""
-        lower, upper = self.widest_ends(features)
+    def outside(self, values: Array, lower: Array, upper: Array) -> Array:
+        """Which values (..., n, R) a support with these ends does not hold."""
         bad = (values < lower) | (values > upper)
         return bad | (values != namespace(values).floor(values)) if self.support.discrete else bad
 
