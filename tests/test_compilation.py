@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import wfjax as wf
-from wfjax._estimate import blocks
+from wfjax._pipeline import blocks
 from wfjax._study import run, tally
 
 N, REPLICATES = 20, 5000

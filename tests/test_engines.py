@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import wfjax as wf
-from wfjax._estimate import careful, fast, transfer
 from wfjax._expect import nodes
+from wfjax._pipeline import careful, fast, transfer
 from wfjax._study import run
 
 PRIOR = wf.priors.half_cauchy()

@@ -18,8 +18,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.stats import CensoredData
 
-from wfjax._errors import DataError
-from wfjax._model.intake import covariate_names, read_design, read_sample
+from wfjax._core.errors import DataError
+from wfjax._data.intake import covariate_names, read_design, read_sample
 
 X = [1, 2, 3]
 BIG = 2**53 + 1
@@ -407,7 +407,7 @@ def test_bad_design(arguments, message):
 
 def test_table_libraries_are_not_imported():
     code = (
-        "import sys; from wfjax._model.intake import read_sample; read_sample(range(3));"
+        "import sys; from wfjax._data.intake import read_sample; read_sample(range(3));"
         "assert not {'pandas', 'polars', 'scipy.stats'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 
 import wfjax as wf
-from wfjax._estimate import blocks, careful
+from wfjax._pipeline import blocks, careful
 from wfjax._study import checkpoint
 
 RESULTS = ("bias", "bias_se", "analytic_bias", "rmse", "coverage", "estimates", "failures")

@@ -3,11 +3,8 @@
 import jax as _jax
 
 from wfjax import families, priors, smml
-from wfjax._errors import ConvergenceError, DataError, ModelError
-from wfjax._estimate.compare import compare
-from wfjax._estimate.fit import fit, fit_batch
-from wfjax._estimate.result import Fit
-from wfjax._estimate.theory import (
+from wfjax._api.fit import fit, fit_batch
+from wfjax._api.theory import (
     bias,
     codelength,
     cumulants,
@@ -16,9 +13,12 @@ from wfjax._estimate.theory import (
     quantization_constant,
     shift,
 )
+from wfjax._core.errors import ConvergenceError, DataError, ModelError
+from wfjax._core.status import Status
+from wfjax._infer.compare import compare
+from wfjax._infer.result import Fit
 from wfjax._model.model import Model
 from wfjax._model.support import integers
-from wfjax._status import Status
 from wfjax._study.simulate import simulate
 from wfjax._study.study import Study
 

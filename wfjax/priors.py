@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
-from wfjax._arrays import Array, is_traced
+from wfjax._core.arrays import Array, is_traced
 from wfjax._model.prior_types import FisherPower, Prior
 
 __all__ = [

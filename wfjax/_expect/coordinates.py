@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, choose, namespace, pick
+from wfjax._core.arrays import Array, choose, namespace, pick
 from wfjax._graph.ops import OPS
 
 _LEAST_OFFSET = 1e-300  # Keeps the offset's sign; its logarithm goes on falling.

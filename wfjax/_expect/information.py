@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, diagonal, namespace, weighted
-from wfjax._errors import ModelError
+from wfjax._core.arrays import Array, diagonal, namespace, weighted
+from wfjax._core.errors import ModelError
+from wfjax._core.linear import scale_of
 from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate, nodes_near, on_nodes
 from wfjax._expect.moments import Moments
 from wfjax._expect.monte_carlo import SAMPLER_LIMIT, simulate_moments
 from wfjax._expect.nodes import BASIS, Nodes
 from wfjax._expect.whiten import is_collinear, whitening
 from wfjax._graph.program import Inputs, LaneMap, Program, name_variables
-from wfjax._linear import scale_of
 from wfjax._model.density import Density, lanes_first
 from wfjax._model.design import Design
 

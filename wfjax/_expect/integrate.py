@@ -8,7 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, broadcast, common_shape, frozen, in_parts, namespace, put, take
+from wfjax._core.arrays import (
+    Array,
+    broadcast,
+    common_shape,
+    frozen,
+    in_parts,
+    namespace,
+    put,
+    take,
+)
 from wfjax._expect.coordinates import Points
 from wfjax._expect.interpolate import MIN_LANES, interpolated
 from wfjax._expect.moments import Moments, from_nodes

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wfjax._arrays import Array, diagonal, in_parts, put
-from wfjax._chebyshev import tabulate_around
+from wfjax._core.arrays import Array, diagonal, in_parts, put
+from wfjax._core.chebyshev import tabulate_around
 from wfjax._expect.moments import Moments
 from wfjax._model.density import Density
 

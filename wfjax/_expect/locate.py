@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, broadcast, loop, namespace, pick
+from wfjax._core.arrays import Array, broadcast, loop, namespace, pick
 
 Height = Callable[[Array, Array], Array]  # The log-density at centre + shift, -inf where invalid.
 _SURVEY = np.sinh(np.linspace(-7, 7, 29))[:, None]

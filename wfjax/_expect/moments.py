@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, diagonal, greatest, namespace, total
+from wfjax._core.arrays import Array, diagonal, greatest, namespace, total
 
 # The trapezoid rule converges so fast that halving it overstates its error many times over,
 # while a term at a cut stands for a whole tail.

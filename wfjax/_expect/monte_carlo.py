@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from wfjax._arrays import Array, diagonal, frozen, in_parts, namespace, take
+from wfjax._core.arrays import Array, diagonal, frozen, in_parts, namespace, take
 from wfjax._expect.moments import Moments, from_nodes
 from wfjax._graph.node import Node, holds_tracers
 from wfjax._graph.program import Inputs, Program, name_variables

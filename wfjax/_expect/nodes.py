@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from wfjax._arrays import Array, broadcast, choose, common_shape, frozen, namespace, take
+from wfjax._core.arrays import Array, broadcast, choose, common_shape, frozen, namespace, take
 from wfjax._expect.coordinates import Interval, Points
 from wfjax._expect.locate import Place, locate, stretch
 from wfjax._graph.anchor import ANCHOR, LOG_OFFSET, OFFSET

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from wfjax._arrays import Array, in_parts, take
-from wfjax._errors import ModelError
+from wfjax._core.arrays import Array, in_parts, take
+from wfjax._core.errors import ModelError
 from wfjax._expect.coordinates import Interval, Points
 from wfjax._expect.integrate import whole_support
 from wfjax._expect.locate import Place, stretch

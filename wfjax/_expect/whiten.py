@@ -6,8 +6,8 @@ power 3/2. Along axes on which the scores are uncorrelated, it grows only as the
 
 import numpy as np
 
-from wfjax._arrays import Array, frozen, namespace
-from wfjax._linear import SINGULAR, invert, scale_of, spectrum
+from wfjax._core.arrays import Array, frozen, namespace
+from wfjax._core.linear import SINGULAR, invert, scale_of, spectrum
 from wfjax._model.design import Design
 
 _COLLINEAR = 1e-7  # At this scaled eigenvalue, the error nears 1e-6 standard errors.

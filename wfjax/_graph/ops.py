@@ -13,7 +13,7 @@ import jax.scipy.special as jsp
 import numpy as np
 import scipy.special as sp
 
-from wfjax._arrays import Array, namespace
+from wfjax._core.arrays import Array, namespace
 from wfjax._graph import special
 from wfjax._graph.node import Sign
 

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, common_shape, namespace
-from wfjax._errors import ModelError
+from wfjax._core.arrays import Array, common_shape, namespace
+from wfjax._core.errors import ModelError
 from wfjax._graph.calculus import derivatives
 from wfjax._graph.node import Node, holds_tracers, ordered
 from wfjax._graph.ops import OPS

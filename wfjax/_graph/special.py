@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import erfc, erfcx
 
-from wfjax._arrays import Array, namespace
+from wfjax._core.arrays import Array, namespace
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _SHIFT = 10  # Stirling's series, with these terms, is exact to rounding from here up.

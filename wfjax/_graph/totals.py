@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, broadcast, common_shape, namespace
+from wfjax._core.arrays import Array, broadcast, common_shape, namespace
 from wfjax._graph.algebra import ONE, ZERO, add, div, mul, simplify
 from wfjax._graph.calculus import derivatives
 from wfjax._graph.node import Node, dependents, frontier, ordered, variable

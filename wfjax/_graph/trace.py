@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from wfjax._arrays import Array
+from wfjax._core.arrays import Array
 from wfjax._graph.node import Node, constant, make, variable
 from wfjax._graph.ops import OPS
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, is_traced, namespace
-from wfjax._errors import DataError, ModelError
+from wfjax._core.arrays import Array, is_traced, namespace
+from wfjax._core.errors import DataError, ModelError
 from wfjax._graph.algebra import ZERO, add, apply, simplify
 from wfjax._graph.anchor import ANCHOR, OFFSET, anchored, landmarks
 from wfjax._graph.node import Node, Sign, dependents, frontier, holds_tracers, ordered, variable

@@ -6,7 +6,7 @@ one where all share a value.
 
 from typing import NamedTuple
 
-from wfjax._arrays import Array, namespace
+from wfjax._core.arrays import Array, namespace
 
 _MAX_PRODUCTS = 1 << 22
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from wfjax._arrays import Array, along_first, namespace
-from wfjax._errors import ModelError
+from wfjax._core.arrays import Array, along_first, namespace
+from wfjax._core.errors import ModelError
 
 Interval = tuple[float, float]
 REAL, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)

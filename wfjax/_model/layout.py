@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, is_traced, namespace
-from wfjax._errors import ModelError
+from wfjax._core.arrays import Array, is_traced, namespace
+from wfjax._core.errors import ModelError
 
 MAX_PARAMETERS = 2000  # Each step factorises a square matrix of this order.
 _T = TypeVar("_T")

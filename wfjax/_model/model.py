@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from wfjax._errors import ModelError
+from wfjax._core.errors import ModelError
 from wfjax._model.domain import read_constraints
 from wfjax._model.support import read_support
 

@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, is_traced
-from wfjax._errors import ModelError
+from wfjax._core.arrays import Array, is_traced
+from wfjax._core.errors import ModelError
 from wfjax._graph.algebra import ZERO, add, simplify
 from wfjax._graph.node import Node, frontier, variable
 from wfjax._graph.program import Differentiable

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, is_traced
+from wfjax._core.arrays import Array, is_traced
 
 
 # Fields may be arrays or tracers, so both classes compare and hash by identity.

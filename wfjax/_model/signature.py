@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from wfjax._arrays import Array
-from wfjax._errors import ModelError
+from wfjax._core.arrays import Array
+from wfjax._core.errors import ModelError
 from wfjax._model.layout import Layout, read_values
 
 _KIND = inspect.Parameter

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array, is_traced
-from wfjax._errors import DataError, ModelError
+from wfjax._core.arrays import Array, is_traced
+from wfjax._core.errors import DataError, ModelError
 from wfjax._graph.node import Node, constant, variable
 from wfjax._graph.purity import fingerprint
 from wfjax._graph.trace import trace

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from wfjax._errors import ModelError
+from wfjax._core.errors import ModelError
 
 Bound = float | Callable[..., Any]
 

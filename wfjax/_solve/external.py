@@ -18,7 +18,7 @@ from typing import Any, ClassVar, Protocol
 import jax
 import numpy as np
 
-from wfjax._arrays import Array
+from wfjax._core.arrays import Array
 
 _UPDATES_PER_STEP = 25  # Of an optax optimiser without a line search.
 _ENDLESS = 10**6

@@ -10,9 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, along_first, computed_once, greatest, loop, namespace, pick, total
-from wfjax._linear import SINGULAR, can_eliminate, eliminate, spectrum
-from wfjax._status import Status
+from wfjax._core.arrays import (
+    Array,
+    along_first,
+    computed_once,
+    greatest,
+    loop,
+    namespace,
+    pick,
+    total,
+)
+from wfjax._core.linear import SINGULAR, can_eliminate, eliminate, spectrum
+from wfjax._core.status import Status
 
 RUNNING = -1
 MAX_LOG_STEP = 3.0

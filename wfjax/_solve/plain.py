@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, computed_once, namespace, pick, total
-from wfjax._linear import eliminate
+from wfjax._core.arrays import Array, computed_once, namespace, pick, total
+from wfjax._core.linear import eliminate
+from wfjax._core.status import Status
 from wfjax._solve.newton import (
     FADE,
     MAX_LOG_STEP,
@@ -23,7 +24,6 @@ from wfjax._solve.newton import (
     longest_log,
     repeat,
 )
-from wfjax._status import Status
 
 _SHRINK = 0.3
 _MAX_DOUBTS = 5

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array
-from wfjax._linear import spectrum
+from wfjax._core.arrays import Array
+from wfjax._core.linear import spectrum
 from wfjax._solve import external
 from wfjax._solve.newton import Local, Settings
 

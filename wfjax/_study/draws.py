@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._arrays import Array
-from wfjax._errors import ModelError
-from wfjax._estimate import transfer
-from wfjax._estimate.blocks import run_blocks
-from wfjax._estimate.theory import Member
+from wfjax._api.theory import Member
+from wfjax._core.arrays import Array
+from wfjax._core.errors import ModelError
 from wfjax._expect.information import Fault, explain
 from wfjax._expect.integrate import integrate
 from wfjax._expect.monte_carlo import draw, sampler_of
@@ -25,6 +23,8 @@ from wfjax._expect.sampling import (
 from wfjax._graph.node import Node
 from wfjax._graph.program import name_variables
 from wfjax._model.source import KEY
+from wfjax._pipeline import transfer
+from wfjax._pipeline.blocks import run_blocks
 
 
 def _keys(words: Array, indices: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wfjax._figures import PLAIN, legend, new_axes
+from wfjax._report.figures import PLAIN, legend, new_axes
 from wfjax._study.record import Plan, Record
 
 if TYPE_CHECKING:

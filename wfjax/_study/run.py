@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from wfjax._arrays import namespace
+from wfjax._core.arrays import namespace
 from wfjax._study import hosts
 from wfjax._study.checkpoint import Checkpoint
 from wfjax._study.progress import progress_bar

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from wfjax._arrays import Array, pick, quiet
-from wfjax._errors import ModelError
-from wfjax._estimate.blocks import read_devices, side_by_side
-from wfjax._estimate.estimate import Engine, estimate
-from wfjax._estimate.fast import FastEngine, engine_for
-from wfjax._estimate.intervals import wald
-from wfjax._estimate.problem import Options, Problem, Starts, check_method, label_parameters
-from wfjax._estimate.theory import first_order_bias, member_of
+from wfjax._api.theory import first_order_bias, member_of
+from wfjax._core.arrays import Array, pick, quiet
+from wfjax._core.errors import ModelError
+from wfjax._core.status import Status
+from wfjax._data.intake import Sample
 from wfjax._graph.node import digest
-from wfjax._model.intake import Sample
+from wfjax._infer.intervals import wald
 from wfjax._model.model import title
-from wfjax._status import Status
+from wfjax._pipeline.blocks import read_devices, side_by_side
+from wfjax._pipeline.estimate import Engine, estimate
+from wfjax._pipeline.fast import FastEngine, engine_for
+from wfjax._pipeline.problem import Options, Problem, Starts, check_method, label_parameters
 from wfjax._study.draws import check_sampler, draw_samples
 from wfjax._theory.censoring import observe
 

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from wfjax._status import Status
+from wfjax._core.status import Status
 from wfjax._study.atomic import replacing
 from wfjax._study.record import Plan, Record, Setting
 from wfjax._study.tally import Tally

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wfjax._optional import require
+from wfjax._core.optional import require
 from wfjax._study import plot, storage, table
 from wfjax._study.record import Record
 

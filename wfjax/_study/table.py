@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from wfjax._status import Status
+from wfjax._core.status import Status
+from wfjax._report.tables import aligned
 from wfjax._study.record import Record
-from wfjax._tables import aligned
 
 _FORMATS = {
     "truth": ".4g",

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from wfjax._arrays import Array, namespace
-from wfjax._status import Status
+from wfjax._core.arrays import Array, namespace
+from wfjax._core.status import Status
 
 
 class Tally(NamedTuple):

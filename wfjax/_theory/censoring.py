@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, is_traced, namespace
-from wfjax._errors import DataError
+from wfjax._core.arrays import Array, is_traced, namespace
+from wfjax._core.errors import DataError
+from wfjax._data.intake import Sample
 from wfjax._expect.information import Plan
 from wfjax._model.density import Density, lanes_last
 from wfjax._model.design import Design
-from wfjax._model.intake import Sample
 from wfjax._theory.likelihood import Part
 
 _MAX_PLAN_ROWS = 20_000

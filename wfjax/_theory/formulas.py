@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, diagonal, namespace, total
+from wfjax._core.arrays import Array, diagonal, namespace, total
+from wfjax._core.linear import times
 from wfjax._expect.information import Expected
-from wfjax._linear import times
 
 # The best lattices known, from the tables of Conway and Sloane and of Agrell and others.
 _LATTICE = (

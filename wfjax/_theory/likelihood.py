@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array, namespace, weighted
+from wfjax._core.arrays import Array, namespace, weighted
 from wfjax._expect.integrate import FULL, Effort, integrate
 from wfjax._graph.algebra import mul
 from wfjax._graph.node import Node, variable

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, log_ndtr
 
-from wfjax._arrays import Array
+from wfjax._core.arrays import Array
 from wfjax._model.model import Model
 from wfjax.families._real import LOG_ROOT_TWO_PI, normal
 

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, i0e, log_ndtr
 
-from wfjax._arrays import Array, namespace
+from wfjax._core.arrays import Array, namespace
 from wfjax._model.model import Model
 from wfjax.families._starts import positive_or, quantiles, spread
 

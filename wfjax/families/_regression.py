@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, log_ndtr
 
-from wfjax._arrays import Array, namespace
+from wfjax._core.arrays import Array, namespace
 from wfjax._model.model import Model
 from wfjax._model.support import integers
 from wfjax.families._discrete import negative_binomial

@@ -1,6 +1,6 @@
 """Starting values, computed in NumPy for NumPy data and in JAX otherwise."""
 
-from wfjax._arrays import Array, namespace
+from wfjax._core.arrays import Array, namespace
 
 
 def positive_or(value: Array, fallback: Array) -> Array:

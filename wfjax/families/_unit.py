@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from wfjax._arrays import Array
+from wfjax._core.arrays import Array
 from wfjax._model.model import Model
 
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wfjax._arrays import Array, in_parts, quiet
-from wfjax._errors import DataError, ModelError
+from wfjax._core.arrays import Array, in_parts, quiet
+from wfjax._core.errors import DataError, ModelError
+from wfjax._core.linear import invert
+from wfjax._data.intake import read_sample
 from wfjax._expect.information import Plan, expect
-from wfjax._linear import invert
-from wfjax._model.intake import read_sample
 from wfjax._model.model import as_model
 from wfjax._theory import formulas
 from wfjax.smml import _plot

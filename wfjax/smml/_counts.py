@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from wfjax._arrays import Array
-from wfjax._estimate.criterion import Criterion
+from wfjax._core.arrays import Array
 from wfjax._solve import newton
+from wfjax._theory.criterion import Criterion
 from wfjax._theory.likelihood import Part, log_likelihood
 from wfjax.smml._prior import Measure
 from wfjax.smml._setting import Setting

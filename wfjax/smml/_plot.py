@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wfjax._arrays import Array
-from wfjax._estimate.fit import fit_batch
-from wfjax._optional import require
+from wfjax._api.fit import fit_batch
+from wfjax._core.arrays import Array
+from wfjax._core.optional import require
 from wfjax.smml._space import Space
 
 if TYPE_CHECKING:

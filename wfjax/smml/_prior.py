@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wfjax._arrays import Array
-from wfjax._errors import ModelError
+from wfjax._core.arrays import Array
+from wfjax._core.errors import ModelError
 from wfjax._expect.locate import locate
 from wfjax._model.domain import Domain
 from wfjax.smml._setting import too_large

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from wfjax._arrays import Array
-from wfjax._errors import ModelError
+from wfjax._core.arrays import Array
+from wfjax._core.errors import ModelError
 from wfjax._expect.probe import complete
 from wfjax._model.density import Density
 from wfjax._model.model import Model

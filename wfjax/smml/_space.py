@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._arrays import Array
-from wfjax._errors import ModelError
+from wfjax._core.arrays import Array
+from wfjax._core.errors import ModelError
 from wfjax.smml._prior import Measure
 from wfjax.smml._setting import Setting
 

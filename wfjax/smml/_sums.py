@@ -8,8 +8,8 @@ import numpy as np
 import scipy  # Its submodules load when first used, which keeps `import wfjax` quick.
 from scipy.special import logsumexp
 
-from wfjax._arrays import Array
-from wfjax._errors import DataError, ModelError
+from wfjax._core.arrays import Array
+from wfjax._core.errors import DataError, ModelError
 from wfjax.smml._prior import Measure
 from wfjax.smml._setting import Setting, too_large
 from wfjax.smml._space import Space

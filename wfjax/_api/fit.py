@@ -1,0 +1,196 @@
+"""`fit` and `fit_batch`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from wfjax._core.arrays import is_traced, quiet, take
+from wfjax._core.status import Status
+from wfjax._infer.result import Fit, make_fit
+from wfjax._model.model import as_model
+from wfjax._pipeline import diagnose
+from wfjax._pipeline.estimate import CarefulEngine, Engine, Estimates, estimate
+from wfjax._pipeline.fast import engine_for
+from wfjax._pipeline.problem import (
+    MAX_STEPS,
+    TOLERANCE,
+    Options,
+    Problem,
+    check_method,
+    pose,
+    sample_for,
+)
+from wfjax._pipeline.traced import estimate_traced
+
+
+@quiet
+def fit(
+    model: Any,
+    data: Any,
+    init: Any = None,
+    *,
+    method: str = "wf",
+    prior: Any = None,
+    support: Any = None,
+    constraints: Mapping[str, Any] | None = None,
+    covariates: Any = None,
+    weights: Any = None,
+    censored: Any = None,
+    censor_at: Any = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    solver: Any = "newton",
+    tol: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+    throw: bool = True,
+) -> Fit:
+    """Estimate a model's parameters from one sample.
+
+    Given a `Model` with its support and constraints, this works under `jax.jit`, `vmap`, `grad`
+    and `jacfwd`, in the data, the weights and a prior's hyperparameters. There a failed fit has
+    NaN estimates and raises nothing.
+
+    Args:
+        model: A `Model`, or a log-density of one observation and named parameters.
+        data: One observation a row, in a list, an array, or a pandas or Polars column. For left
+            and interval censoring, a `scipy.stats.CensoredData`.
+        init: Starting values, as for `Model`. If the solver fails from them, it tries others.
+        method: "wf" for Wallace-Freeman; "ml"; "corrected" for ML less its Cox-Snell bias;
+            "firth" or "median" for mean or median bias reduction by adjusted scores.
+        prior: One of `wf.priors`, a dict of priors by name, or a function of the named parameters
+            that gives the joint log-density. It moves only the "wf" estimate, and enters every
+            codelength. The default is Jeffreys', under which "wf" equals "ml".
+        support: As for `Model`, in place of the model's own.
+        constraints: As for `Model`, laid over the model's own.
+        covariates: `{name: array}` with one row per observation, or a data frame whose columns
+            are named like the density's arguments. A matrix's columns label its coefficients.
+        weights: Frequency weights: how many times each row was observed.
+        censored: A mask of the rows whose value is known only to exceed that in `data`.
+        censor_at: The design's censoring time, a scalar or one per row. By default it is the time
+            that the censored rows share, or else their Kaplan-Meier distribution.
+        bounds: `{name: (lo, hi)}`, a closed box. An optimum on its edge has `Status.BOUNDARY`.
+        solver: "newton", "lbfgs", an optax optimiser or a jaxopt solver class.
+        tol: How far from the optimum the solver may stop, in standard errors.
+        max_steps: The most steps from each start.
+        throw: Whether a failure raises. If not, the `Fit` has its status and its last point.
+
+    Returns:
+        The `Fit`.
+
+    Raises:
+        ConvergenceError: There is no estimate. The message gives the cause and the remedy.
+        ModelError: The model or the prior cannot be used.
+        DataError: A value is missing or impossible, or the arguments do not line up.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import wfjax as wf
+        >>> def exponential(x, rate):
+        ...     return jnp.log(rate) - rate * x
+        >>> wf.fit(exponential, [0.5, 1.0, 2.5], prior=wf.priors.flat())
+        Fit(wf, CONVERGED, rate=1)
+    """
+    check_method(method)
+    model = as_model(model, support, constraints)
+    sample = sample_for(
+        model, data, covariates, weights=weights, censored=censored, censor_at=censor_at
+    )
+    problem = pose(model, sample, init, prior, bounds, Options(tol, max_steps, None, solver), False)
+    if _is_traced(problem):
+        return make_fit(problem, method, estimate_traced(problem, method), False, True)
+    criterion = problem.criterion(method)
+    found = estimate(criterion, CarefulEngine(problem), problem.alike, problem.options.bounds)
+    result = make_fit(problem, method, found, False, False)
+    if result.status in (Status.CONVERGED, Status.BOUNDARY):
+        diagnose.check_short_cuts(problem, found.theta, 0)
+        return result
+    diagnose.check_model(problem, criterion, found.theta, problem.observed)
+    diagnose.check_rows(problem, criterion)
+    if not throw:
+        return result
+    error = diagnose.failure(problem, criterion, found)
+    error.fit = result
+    raise error
+
+
+@quiet
+def fit_batch(
+    model: Any,
+    datasets: Any,
+    init: Any = None,
+    *,
+    method: str = "wf",
+    prior: Any = None,
+    support: Any = None,
+    constraints: Mapping[str, Any] | None = None,
+    covariates: Any = None,
+    weights: Any = None,
+    censored: Any = None,
+    censor_at: Any = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    solver: Any = "newton",
+    tol: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+    devices: Any = None,
+) -> Fit:
+    """Fit a model to many samples of one size.
+
+    A replicate that fails has NaN estimates and its status, and changes no other. The arguments
+    are those of `fit`, with these differences.
+
+    Args:
+        datasets: The data, with a leading replicate axis.
+        covariates: Each is shared by all replicates, or has a leading replicate axis.
+        weights: Shared, or with a leading replicate axis.
+        censored: Shared, or with a leading replicate axis.
+        devices: The JAX devices over which to shard a large batch, or how many of them. The
+            default is every local device.
+
+    Returns:
+        A `Fit` whose arrays have a leading replicate axis.
+
+    Examples:
+        >>> import wfjax as wf
+        >>> fits = wf.fit_batch(wf.families.poisson, [[1, 2, 6], [0, 0, 0]], method="ml")
+        >>> fits.params["rate"].round(6), fits.status == wf.Status.DIVERGED
+        (array([ 3., nan]), array([False,  True]))
+    """
+    check_method(method)
+    model = as_model(model, support, constraints)
+    sample = sample_for(
+        model,
+        datasets,
+        covariates,
+        weights=weights,
+        censored=censored,
+        censor_at=censor_at,
+        batch=True,
+    )
+    problem = pose(model, sample, init, prior, bounds, Options(tol, max_steps, None, solver), True)
+    if _is_traced(problem):
+        return make_fit(problem, method, estimate_traced(problem, method), True, True)
+    found = estimate_batch(problem, method, engine_for(problem, devices))
+    return make_fit(problem, method, found, True, False)
+
+
+def estimate_batch(problem: Problem, method: str, engine: Engine) -> Estimates:
+    """The estimates, with faults in one replicate's data told from faults in the model."""
+    criterion = problem.criterion(method)
+    found = estimate(criterion, engine, problem.alike, problem.options.bounds)
+    if (lanes := np.flatnonzero(found.status == Status.NONFINITE)).size:
+        observed, given = take(problem.observed, lanes), problem.starts.at(lanes)
+        impossible = diagnose.impossible_rows(criterion, observed, given).any(axis=0)
+        found.status[lanes[impossible]] = Status.INVALID_DATA
+    if (converged := found.status == Status.CONVERGED).any():
+        lane = int(np.argmax(converged))
+        diagnose.check_short_cuts(problem, found.theta[:, [lane]], lane)
+    elif (valid := found.status != Status.INVALID_DATA).any():
+        lane = int(np.argmax(valid))
+        diagnose.check_model(
+            problem, criterion, found.theta[:, [lane]], take(problem.observed, [lane])
+        )
+    return found
+
+
+def _is_traced(problem: Problem) -> bool:
+    return problem.traced or is_traced(problem.starts.at(np.arange(1)))

@@ -1,0 +1,156 @@
+"""A smooth vector function on a box, as a Chebyshev series that is checked against it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from wfjax._core.arrays import Array, computed_once, greatest, namespace
+
+# At points (d, K): the values (k, K), and for each the error that can be tolerated.
+Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_FEWEST, _MOST = 4, 64
+_SIZES = 2, 4, 16, 24, 32, 64  # Few, since each shape of table compiles its own kernel.
+_CHECKS = 24
+
+
+class Table(NamedTuple):
+    coefficients: Array  # (k, n_1, ..., n_d).
+    centre: Array  # (d, 1)
+    radius: Array
+
+    def holds(self, points: Array, share: float = 1.0) -> Array:
+        return greatest(abs((points - self.centre) / self.radius)) <= share
+
+    def nearest(self, points: Array) -> Array:
+        """The points, brought well inside the box."""
+        return np.clip(points, self.centre - 0.95 * self.radius, self.centre + 0.95 * self.radius)
+
+    def __call__(self, points: Array) -> Array:
+        """The values (k, lanes). Outside the box they are those at its edge."""
+        xp = namespace(points, self.coefficients)
+        x = xp.clip((points - self.centre) / self.radius, -1.0, 1.0)
+        # The longest axis is contracted first, by a matrix product.
+        order = sorted(range(len(x)), key=lambda axis: self.coefficients.shape[1 + axis])
+        total = self.coefficients.transpose(0, *(1 + axis for axis in order))
+        for count, axis in enumerate(reversed(order)):
+            terms = _basis(x[axis], self.coefficients.shape[1 + axis])
+            long = len(terms) > _FEWEST
+            if long and not count:
+                total = total @ terms
+                continue
+            total = total if count else total[..., None]
+            total = sum(total[..., degree, :] * term for degree, term in enumerate(terms))
+            total = computed_once(total) if long else total
+        return total
+
+    def with_jacobian(self) -> "Table":
+        """A table of the k values and then their k × d derivatives."""
+        slopes = []
+        for axis, radius in enumerate(self.radius[:, 0], 1):
+            slope = chebyshev.chebder(self.coefficients, scl=1 / radius, axis=axis)
+            slopes.append(np.concatenate([slope, np.zeros_like(slope.take([0], axis))], axis))
+        jacobian = np.stack(slopes, axis=1).reshape(-1, *self.coefficients.shape[1:])
+        return self._replace(coefficients=np.concatenate([self.coefficients, jacobian]))
+
+
+def _basis(x: Array, count: int) -> Array:
+    """Chebyshev polynomials by degree. A few stay apart, so that XLA fuses them with their use."""
+    xp, square = namespace(x), 2 * x * x - 1
+    terms = [xp.ones_like(x), x, square, 2 * x * square - x]
+    if count <= _FEWEST:
+        return terms[:count]
+    found = computed_once(xp.stack([*terms, 2 * square * square - 1]))
+    while len(found) < count:  # Each step doubles the degree, and is one loop to compile.
+        more = (2 * found[-1] * found[1:] - found[-2::-1])[: count - len(found)]
+        found = computed_once(xp.concatenate([found, more]))
+    return found
+
+
+def tabulate_around(function: Function, points: Array, margin: float, budget: int) -> Table | None:
+    """A table on a box `margin` wider than the points, or failing that around most of them."""
+    if not np.isfinite(points.sum()):
+        points = points[:, np.isfinite(points).all(axis=0)]
+    if not points.size:
+        return None
+    for tail, growth in ((0.0, margin), (0.005, margin / 2), (0.05, margin / 4)):
+        if tail and points.shape[1] <= 2:
+            break
+        if tail:
+            some = points[:, :: max(points.shape[1] // 4096, 1)]
+            low, high = np.quantile(some, [tail, 1 - tail], axis=1, keepdims=True)
+        else:
+            low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+        centre = (low + high) / 2
+        radius = (1 + growth) * (high - low) / 2 + 1e-9 * (abs(centre) + 1e-9)
+        if table := _tabulate(function, centre, radius, budget):
+            return table
+    return None
+
+
+def _tabulate(
+    function: Function, centre: np.ndarray, radius: np.ndarray, budget: int, cuts: int = 2
+) -> Table | None:
+    """The table, or None if `budget` points cannot bring it within the function's tolerance."""
+    d, counts = len(centre), np.full(len(centre), _FEWEST)
+    checks = np.random.default_rng(0).uniform(-1, 1, (d, _CHECKS))
+    while counts.max() <= _MOST and (size := math.prod(counts)) <= budget:
+        grid = np.meshgrid(*(chebyshev.chebpts1(count) for count in counts), indexing="ij")
+        points = np.concatenate([np.reshape(grid, (d, -1)), checks], axis=1)
+        values, tolerance = function(centre + radius * points)
+        if not (finite := np.isfinite(values + tolerance).all(axis=0)).all():
+            low, high = _finite_part(points[:, finite], points[:, ~finite])
+            if not cuts or not (low < high).all() or (high - low == 2).all():
+                return None
+            middle, half = centre + radius * (low + high) / 2, radius * (high - low) / 2
+            return _tabulate(function, middle, half, budget, cuts - 1)
+        series = values[:, :size].reshape(-1, *counts)
+        for axis, count in enumerate(counts, 1):
+            series = np.moveaxis(np.tensordot(_analysis(count), series, (1, axis)), 0, axis)
+        sizes = (abs(series).T / tolerance.min(axis=1)).max(axis=-1).T
+        by_axis = [
+            np.moveaxis(sizes, axis, 0).reshape(counts[axis], -1).max(1) for axis in range(d)
+        ]
+        tails = np.array([each[-2:].max() for each in by_axis])
+        if tails.max() <= 1:
+            needed = [np.flatnonzero(each > 0.1).max(initial=1) + 1 for each in by_axis]
+            shape = [next(size for size in _SIZES if size >= count) for count in needed]
+            series = np.pad(
+                series, [(0, 0), *((0, max(a - b, 0)) for a, b in zip(shape, counts, strict=True))]
+            )
+            series = series[(slice(None), *map(slice, shape))]
+            table = Table(series, centre, radius)
+            error = abs(table(centre + radius * checks) - values[:, size:])
+            return table if (error <= 5 * tolerance[:, size:]).all() else None
+        counts = np.array([_more(*pair) for pair in zip(counts, tails, strict=True)])
+    return None
+
+
+def _more(count: int, tail: float) -> int:
+    """The points to try next on an axis, whose last terms were `tail` times the tolerance."""
+    if tail <= 1:
+        return count
+    if count == _FEWEST:
+        return count * (4 if tail > 1e4 else 2)
+    more = count * 3 // 2 if tail < 300 and count >= 16 else count * 2
+    return min(more, _MOST) if count < _MOST else more
+
+
+def _finite_part(good: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The unit box, less each side beyond which every point is bad, with a margin from it."""
+    low, high = (
+        edge(axis=1, keepdims=True, initial=far) for edge, far in ((good.min, 1), (good.max, -1))
+    )
+    low = np.where((bad < low).any(axis=1, keepdims=True), low + 0.05, -1.0)
+    return low, np.where((bad > high).any(axis=1, keepdims=True), high - 0.05, 1.0)
+
+
+@functools.cache
+def _analysis(count: int) -> np.ndarray:
+    """The matrix from values at the Chebyshev points to coefficients."""
+    matrix = chebyshev.chebvander(chebyshev.chebpts1(count), count - 1).T * 2 / count
+    matrix[0] /= 2
+    return matrix

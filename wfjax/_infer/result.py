@@ -1,0 +1,370 @@
+"""The result of a fit."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from wfjax._core.arrays import Array, in_parts, is_traced, namespace, quiet, take
+from wfjax._core.linear import SINGULAR, invert
+from wfjax._core.optional import require
+from wfjax._core.status import Status
+from wfjax._infer import intervals, profile
+from wfjax._model.domain import Domain
+from wfjax._model.layout import Layout
+from wfjax._model.model import title
+from wfjax._pipeline.careful import lanes_per_pass
+from wfjax._pipeline.estimate import Estimates
+from wfjax._pipeline.problem import Problem
+from wfjax._report.fit_plot import draw
+from wfjax._report.summary import Summary, columns, summarise
+from wfjax._theory.censoring import Observed
+from wfjax._theory.criterion import Criterion
+from wfjax._theory.likelihood import log_likelihood, score_products
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_KINDS = ("expected", "observed", "sandwich")
+
+
+@dataclasses.dataclass(frozen=True)
+class About:
+    """What a fit says that is not an array."""
+
+    layout: Layout
+    labels: tuple[str, ...]
+    method: str
+    model: str
+    support: str
+    constraints: tuple[tuple[float, float], ...]  # One for each name.
+    inferred: tuple[str, ...]
+    prior: str
+    proper: bool | None  # As in `JointPrior`.
+    jeffreys: bool
+    vector: bool
+    censoring: str
+    problem: Problem | None  # None if it holds tracers, which must not outlive their trace.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """An estimate, with what is known of its precision. It is an immutable pytree.
+
+    From `fit_batch`, every array has a leading replicate axis, and a failed replicate is NaN.
+    `jax.tree.map(lambda a: a[i], fit)` picks out one replicate.
+
+    Attributes:
+        loglik: The log-likelihood at the estimate.
+        assertion: The part of the codelength that states the estimate, in nats.
+        detail: The part that states the data, given the estimate.
+        monte_carlo_error: For vector observations, the largest Monte Carlo standard error in a
+            second or third moment of the standardised score. Otherwise nil.
+        steps: How many steps the solver took.
+        n: The sample size: the sum of the weights.
+    """
+
+    _theta: Array
+    _covariances: dict[str, Array]
+    _bias: Array
+    loglik: Array
+    assertion: Array
+    detail: Array
+    monte_carlo_error: Array
+    _status: Array
+    steps: Array
+    n: Array
+    _lane: Array
+    _about: About = dataclasses.field(metadata={"static": True})
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """The estimates by name."""
+        return self._about.layout.unflatten(self._theta)
+
+    @property
+    def se(self) -> dict[str, Array]:
+        """Standard errors by name, from the expected information."""
+        covariance = self._covariances["expected"]
+        xp = namespace(covariance)
+        return self._about.layout.unflatten(xp.sqrt(xp.diagonal(covariance, 0, -2, -1)))
+
+    @property
+    def bias(self) -> dict[str, Array]:
+        """The estimator's first-order bias at the estimate. NaN if the cumulants are infinite."""
+        return self._about.layout.unflatten(self._bias)
+
+    @property
+    def names(self) -> list[str]:
+        """A label for each element of the flat parameter vector."""
+        return list(self._about.labels)
+
+    @property
+    def method(self) -> str:
+        """The estimator's name, as given to `fit`."""
+        return self._about.method
+
+    @property
+    def status(self) -> Any:
+        """How the fit ended: a `Status`, or an array of integers that compare equal to one."""
+        single = not is_traced(self._status) and not np.ndim(self._status)
+        return Status(int(self._status)) if single else self._status
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def codelength(self) -> Array:
+        """The Wallace-Freeman message length at the estimate in nats, with every constant."""
+        return self.assertion + self.detail
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's information criterion, at this estimate."""
+        return 2 * self._about.layout.size - 2 * self.loglik
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian information criterion, at this estimate."""
+        return self._about.layout.size * namespace(self.n).log(self.n) - 2 * self.loglik
+
+    def covariance(self, kind: str = "expected") -> Array:
+        """The covariance matrix of the estimate, in the order of `names`.
+
+        Args:
+            kind: "expected" or "observed" inverts that information. "sandwich" is A⁻¹BA⁻¹, with A
+                the observed information and B the sum of the scores' outer products, and holds
+                under a wrong model too. Those two are NaN where A is not positive definite.
+                Under left or interval censoring, "expected" falls back on "observed".
+        """
+        if kind not in _KINDS:
+            raise ValueError(f"`kind` must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")
+        if kind in self._covariances:
+            return self._covariances[kind].copy()
+        problem = self._problem(f"The {kind} covariance")
+        criterion, d = problem.criterion("ml"), self._about.layout.size
+        lanes = np.ravel(self._lane)
+        theta = np.where(
+            np.isnan(np.ravel(self.loglik)), np.nan, np.reshape(self._theta, (-1, d)).T
+        )
+        found = in_parts(
+            lambda part: data_covariances(
+                criterion, take(problem.observed, lanes[part]), theta[:, part]
+            ),
+            len(lanes),
+            lanes_per_pass(criterion, problem.observed),
+        )
+        return np.moveaxis(found[kind], -1, 0).reshape(*np.shape(self._lane), d, d)
+
+    @quiet
+    def confint(self, level: float = 0.95, kind: str = "wald") -> dict[str, Array]:
+        """Confidence intervals by name, each with a last axis of (lower, upper).
+
+        A Wald interval is symmetric in the logarithm of a positive parameter and in the logit of
+        a bounded one, so it keeps to the constraints. It ignores `bounds`, and works under `jit`.
+
+        A profile interval holds the values at which the criterion, minimised over the other
+        parameters, is within χ²₁(level) / 2 of its least value. The criterion is minus the
+        log-likelihood for "ml", with the penalty for "wf". Where the profile never rises so far,
+        the end is the edge of `bounds`, of the constraint or of the prior, which may be infinite.
+        A single maximum likelihood fit that `DIVERGED` has profile intervals too, if its
+        likelihood levels off, as under separation. Any other failed fit has NaN Wald intervals.
+
+        Args:
+            level: The coverage, between 0 and 1.
+            kind: "wald" or "expected" for Wald intervals from `se`; "observed" or "sandwich" for
+                Wald intervals from that `covariance`; or "profile".
+
+        Raises:
+            ValueError: There is nothing to profile: the method minimises no criterion, a single
+                fit failed, or the fit has been through a pickle or a JAX transformation.
+
+        Warns:
+            RuntimeWarning: An end of a profile interval could not be found, and is NaN.
+
+        Examples:
+            >>> import wfjax as wf
+            >>> fit = wf.fit(wf.families.poisson, [1, 2, 6])
+            >>> fit.confint()["rate"].round(3), fit.confint(kind="profile")["rate"].round(3)
+            (array([1.561, 5.766]), array([1.442, 5.408]))
+        """
+        return self._about.layout.unflatten(self._ends(level, kind), axis=-2)
+
+    def summary(self, level: float = 0.95, kind: str = "wald") -> Summary:
+        """A report on the fit: a string, which a notebook shows as HTML.
+
+        For a batch it gives the counts by status and the spread of the estimates.
+
+        Args:
+            level: As for `confint`. For a batch, the share of estimates between the quantiles.
+            kind: As for `confint`. "observed" and "sandwich" change the standard errors too.
+        """
+        self._check_concrete("A summary")
+        return summarise(self, level, kind)
+
+    def to_frame(self, level: float = 0.95, kind: str = "wald") -> "pd.DataFrame":
+        """The estimates as a pandas DataFrame. Needs the `plot` extra.
+
+        The index is `parameter`, or for a batch (`replicate`, `parameter`). The columns are
+        `estimate`, `se`, `bias`, `lower`, `upper` and `status`. A failed fit has NaN estimates.
+
+        Args:
+            level: As for `confint`.
+            kind: As for `confint`. "observed" and "sandwich" change `se` too.
+        """
+        self._check_concrete("A data frame")
+        pandas, codes = require("pandas"), np.ravel(self._status)
+        index = pandas.Index(self.names, name="parameter")
+        if np.ndim(self._status):
+            replicates = pandas.RangeIndex(len(codes), name="replicate")
+            index = pandas.MultiIndex.from_product([replicates, index])
+        table = {name: each.ravel() for name, each in columns(self, level, kind).items()}
+        table["status"] = np.array([each.name for each in Status])[codes].repeat(len(self.names))
+        return pandas.DataFrame(table, index)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the fitted density over the data's histogram, and a quantile plot.
+
+        Weights count as repeated rows. Censored data appear as their Kaplan-Meier or Turnbull
+        estimate. A regression shows its quantile residuals against the standard normal; those of
+        discrete and censored rows are drawn at random, with a fixed seed. Needs the `plot` extra.
+
+        Args:
+            ax: A pair of Matplotlib axes, of which one may be None to leave that panel out. One
+                axes alone gets the histogram. By default, a new figure.
+
+        Returns:
+            `ax` as given, or an array of the two new axes.
+
+        Raises:
+            ValueError: The fit failed, is a batch, has vector observations, or has been through
+                a pickle or a JAX transformation.
+        """
+        return draw(*self._single("A plot"), ax)
+
+    def _ends(self, level: float, kind: str) -> Array:
+        """Intervals for the flat parameters, (..., d, 2)."""
+        z, covariance = intervals.normal_quantile(level), intervals.covariance_kind(kind)
+        layout, d = self._about.layout, self._about.layout.size
+        theta = self._theta.reshape(-1, d).T
+        if kind == "profile":
+            problem, status = self._problem("A profile interval"), np.asarray(self._status)
+            lanes = np.ravel(self._lane)
+            ends = profile.intervals(problem, self.method, np.asarray(theta), status, lanes, z)
+        else:
+            constraints = dict(zip(layout.names, self._about.constraints, strict=True))
+            matrices = self.covariance(covariance).reshape(-1, d, d).transpose(1, 2, 0)
+            pair = intervals.wald(Domain(layout.repeat(constraints)), theta, matrices, z)
+            ends = namespace(*pair).stack(pair)
+        return ends.T.reshape(*self._theta.shape, 2)
+
+    @property
+    def _concrete(self) -> bool:
+        return not is_traced(self) and isinstance(self._theta, np.ndarray | jax.Array)
+
+    def _check_concrete(self, subject: str) -> None:
+        if not self._concrete:
+            raise ValueError(
+                f"{subject} needs concrete numbers. Return the fit from the JAX transformation, "
+                "and ask for it outside."
+            )
+
+    def _single(self, subject: str) -> tuple[Problem, int, np.ndarray]:
+        """The problem, the lane in it and the estimate (d, 1), of one fit that did not fail."""
+        problem = self._problem(subject)
+        if np.ndim(self._status):
+            raise ValueError(
+                f"{subject} needs one fit, and this is a batch. Pick a replicate with "
+                "`jax.tree.map(lambda a: a[i], fit)`."
+            )
+        if self.status not in (Status.CONVERGED, Status.BOUNDARY):
+            raise ValueError(
+                f"{subject} needs an estimate, and this fit failed ({self.status.name}). "
+                "`fit` with throw=True gives the cause and the remedy."
+            )
+        return problem, int(self._lane), np.asarray(self._theta)[:, None]
+
+    def _problem(self, subject: str) -> Problem:
+        if self._about.problem is None or is_traced(self):
+            raise ValueError(
+                f"{subject} needs the data, which a fit does not keep through a JAX "
+                "transformation or a pickle. Call `fit` again on concrete data."
+            )
+        return self._about.problem
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The model is usually a lambda, which cannot be pickled.
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields["_covariances"] = {kind: self.covariance(kind) for kind in _KINDS}
+        fields["_about"] = dataclasses.replace(self._about, problem=None)
+        return Fit, tuple(fields.values())
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_() if self._concrete else None
+
+    def __repr__(self) -> str:
+        if not self._concrete:
+            return f"Fit({self.method}, traced)"
+        if np.ndim(self._status):
+            return (
+                f"Fit({self.method}, {np.sum(self.converged)} of {np.size(self._status)} converged)"
+            )
+        values = ", ".join(
+            f"{n}={v:.6g}" for n, v in zip(self.names[:8], self._theta, strict=False)
+        )
+        return f"Fit({self.method}, {self.status.name}, {values}{', ...' * (len(self.names) > 8)})"
+
+
+@quiet
+def data_covariances(criterion: Criterion, observed: Observed, theta: Array) -> dict[str, Array]:
+    density = criterion.density
+    inverse = invert(-log_likelihood(density, observed.parts, theta, 2).derivatives[2])
+    xp = namespace(inverse.matrix)
+    bread = xp.where(inverse.margin > SINGULAR, inverse.matrix, np.nan).transpose(2, 0, 1)
+    sandwich = bread @ score_products(density, observed.parts, theta).transpose(2, 0, 1) @ bread
+    return {"observed": bread.transpose(1, 2, 0), "sandwich": sandwich.transpose(1, 2, 0)}
+
+
+def make_fit(problem: Problem, method: str, found: Estimates, batch: bool, traced: bool) -> Fit:
+    xp, lanes, theta = namespace(found.theta), len(problem.invalid), found.theta
+    if batch or traced:
+        kept = (found.status == Status.CONVERGED) | (found.status == Status.BOUNDARY)
+        # A product, so that the derivative of a failed fit is NaN as well.
+        theta = theta * xp.where(kept, 1.0, np.nan)
+    covariances = {"expected": found.covariance}
+    if traced:
+        covariances |= data_covariances(problem.criterion("ml"), problem.observed, theta)
+    size = problem.observed.size
+    if not is_traced(size) and (size == np.round(size)).all():
+        size = size.astype(int)
+
+    def outward(array: Array) -> Array:
+        own = namespace(array)
+        if not batch and array.ndim == 1:
+            return array[0]
+        array = own.broadcast_to(array, (*array.shape[:-1], lanes))  # Also makes it read-only.
+        return own.moveaxis(array, -1, 0) if batch else array[..., 0]
+
+    density = problem.density
+    about = About(
+        density.layout,
+        problem.labels,
+        method,
+        title(problem.model),
+        density.support.label,
+        tuple(density.constraints.values()),
+        problem.inferred,
+        problem.prior.label,
+        problem.prior.proper,
+        bool(problem.prior.is_jeffreys),
+        density.vector,
+        problem.censoring,
+        None if traced else problem,
+    )
+    arrays = (theta, covariances, *found[2:-1], size, np.arange(lanes))
+    fields: list[Any] = [*jax.tree.map(outward, arrays), about]
+    return Fit(*fields)

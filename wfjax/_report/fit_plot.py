@@ -1,0 +1,232 @@
+"""The figure of one fit: its density over a histogram, and a quantile plot."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import ndtri, ndtri_exp
+
+from wfjax._core.arrays import Array, quiet, take
+from wfjax._core.optional import require
+from wfjax._data.empirical import Spans, distribution, rows_on
+from wfjax._expect.integrate import integrate
+from wfjax._expect.sampling import form_of, invert_density, quantiles
+from wfjax._model.density import Density
+from wfjax._model.design import Design
+from wfjax._model.model import title
+from wfjax._pipeline.problem import Problem
+from wfjax._report.figures import PLAIN, legend, new_axes
+from wfjax._theory.likelihood import Part, rows_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_BINS, _MAX_POINTS, _MAX_RESIDUALS, _CURVE = 60, 1000, 20_000, 400
+_FENCE = 6.0  # In interquartile ranges. A heavy tail would squeeze the rest into one bin.
+_LOG_AXIS_RATIO = 300.0  # Of the deciles.
+_CDF_TOLERANCE = 1e-3
+_quantiles = jax.jit(quantiles, static_argnames="form")
+
+
+class _Picture(NamedTuple):
+    """A sample, and the distribution to hold it against."""
+
+    sample: Spans  # In order, and of mass one.
+    size: int
+    density: Callable[[Array], Array]
+    quantile: Callable[[Array], Array]
+    discrete: bool
+    quantity: str
+    sample_label: str
+    curve_label: str
+
+
+def draw(problem: Problem, lane: int, theta: Array, ax: Any) -> Any:
+    if problem.density.vector:
+        raise ValueError(
+            "A plot needs scalar observations, and these are vectors. Draw from the model's "
+            "`sampler` at `fit.params`, and compare the draws with the data."
+        )
+    axes_type = require("matplotlib.axes").Axes
+    panels = list(np.ravel(np.array(ax, object))) if ax is not None else []
+    wrong = any(each is not None and not isinstance(each, axes_type) for each in panels)
+    if wrong or len(panels) > 2:
+        raise ValueError(f"`ax` must be Matplotlib axes or a pair of them, not {ax!r}.")
+    build = _of_residuals if problem.sample.covariates else _of_observations
+    design = take(problem.observed, [lane]).parts[0].design
+    picture = build(problem.density, design, theta, rows_on(problem.sample, lane))
+    if ax is None:
+        panels = ax = new_axes(ncols=2, figsize=(9, 3.8))
+    for panel, fill in zip(panels, (_histogram, _quantile_plot), strict=False):
+        if panel is not None:
+            fill(panel, picture)
+            panel.set_title(title(problem.model), **PLAIN)
+    return ax
+
+
+def _of_observations(density: Density, design: Design, theta: Array, rows: Spans) -> _Picture:
+    sample, label = distribution(rows)
+    discrete = density.support.discrete
+
+    @quiet
+    def curve(x: Array) -> Array:
+        (log_density,), _ = rows_of(density, Part(design, None, x[:, None]), theta, 0)
+        return np.broadcast_to(np.exp(log_density[:, 0]), x.shape)
+
+    @quiet
+    def quantile(p: Array) -> Array:
+        inverse = invert_density(density, theta, design)
+        padded = np.resize(p, (1, _MAX_POINTS))  # One shape compiles once.
+        return np.asarray(_quantiles(inverse, padded, form_of(density)))[0, : len(p)]
+
+    size = max(int(rows.weights[np.isfinite(rows.upper)].sum()), len(sample.weights))
+    return _Picture(sample, size, curve, quantile, discrete, "observation", label, "fitted")
+
+
+@quiet
+def _of_residuals(density: Density, design: Design, theta: Array, rows: Spans) -> _Picture:
+    """Φ⁻¹(F(y)), with F(y) drawn evenly from its range where the row gives only a range."""
+    random = np.random.default_rng(0)
+    whole = (rows.weights % 1 == 0).all()
+    counts = np.cumsum(rows.weights if whole else rows.weights > 0)
+    size = int(min(counts[-1], _MAX_RESIDUALS))
+    # One draw from each of `size` equal strata, which is every repeat of every row if they fit.
+    marks = (np.arange(size) + random.random(size)) * (counts[-1] / size)
+    chosen = np.searchsorted(counts, marks, side="right")
+    rows, design = rows.pick(chosen), design.rows(chosen)
+    lower = rows.lower - (rows.exact & density.support.discrete)
+    at_upper = at_lower = _log_tails(density, design, theta, rows.upper)
+    if randomised := (lower != rows.upper).any():
+        at_lower = _log_tails(density, design, theta, lower)
+    share = random.random(size)
+    below, above = np.logaddexp(at_lower + np.log1p(-share), at_upper + np.log(share))
+    residuals = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
+    if not np.isfinite(residuals).all():
+        raise ValueError(
+            f"Row {chosen[np.argmin(np.isfinite(residuals))]} of `data` has no finite quantile "
+            "residual: it is on an end of the support, or the integral up to it does not settle."
+        )
+    return _Picture(
+        distribution(Spans(residuals, residuals, np.ones(size) if whole else rows.weights))[0],
+        size,
+        lambda x: np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi),
+        ndtri,
+        False,
+        "randomised " * bool(randomised) + "quantile residual",
+        "residuals" + f" ({size:,} of {counts[-1]:,.0f})" * bool(size < counts[-1]),
+        "standard normal",
+    )
+
+
+def _log_tails(density: Density, design: Design, theta: Array, x: Array) -> Array:
+    """log P(X ≤ x) and log P(X > x) for each row. Each keeps its digits far out in its tail."""
+    x, end = x[:, None], np.full((1, 1), np.inf)
+    # An infinite x leaves nothing to integrate, and any finite one may stand in for it.
+    cut = np.where(np.isfinite(x), x, 0.0)
+    tails = [
+        integrate(density, design.local(theta), design.features, 0, within=within)
+        for within in ((-end, cut), (cut, end))
+    ]
+    masses = np.stack([tail.log_mass for tail in tails])
+    masses = masses - np.logaddexp(*masses)
+    error = sum(tail.error * np.exp(mass) for tail, mass in zip(tails, masses, strict=True))
+    masses = np.where(error < _CDF_TOLERANCE, masses, np.nan)
+    return np.where(np.isfinite(x), masses, np.log(1.0 * np.stack([x > 0, x < 0])))[..., 0]
+
+
+def _known_quantiles(sample: Spans) -> tuple[Array, Array]:
+    """Probabilities, and the sample's quantile at each. An interval fixes only that at its top."""
+    p = sample.weights.cumsum() - sample.exact * sample.weights / 2
+    known = sample.exact | (np.isfinite(sample.upper) & (p < 1 - 1e-3 * sample.weights[-1]))
+    return p[known], sample.upper[known]
+
+
+def _spread(sample: Spans) -> tuple[Array, bool]:
+    """The least finite value, the quartiles and the greatest, and whether they want a log axis."""
+    values = np.concatenate(sample[:2])
+    finite = np.isfinite(values)
+    order = np.argsort(values[finite])
+    values, below = values[finite][order], np.tile(sample.weights, 2)[finite][order].cumsum()
+    low, first, third, high = values[np.searchsorted(below / below[-1], [0.1, 0.25, 0.75, 0.9])]
+    logarithmic = values[0] > 0 and high > _LOG_AXIS_RATIO * low
+    return np.array([values[0], first, third, values[-1]]), bool(logarithmic)
+
+
+def _edges(picture: _Picture) -> tuple[Array, bool]:
+    """The edges of the bins, and whether they are even in the logarithm."""
+    marks, logarithmic = _spread(picture.sample)
+    logarithmic = logarithmic and not picture.discrete
+    low, first, third, high = np.log(marks) if logarithmic else marks
+    if third > first and not (picture.discrete and high - low < _MAX_BINS):
+        low, high = (
+            max(low, first - _FENCE * (third - first)),
+            min(high, third + _FENCE * (third - first)),
+        )
+    bins = int(np.clip(2 * picture.size**0.4, 5, _MAX_BINS))
+    if picture.discrete:
+        width = 1 if high - low < _MAX_BINS else np.ceil((high - low + 1) / bins)
+        return np.floor(low) - 0.5 + width * np.arange((high - low) // width + 2), False
+    if low == high:
+        low, high = low + np.array([-1, 1]) * (0.05 * abs(low) or 0.5)
+    edges = np.linspace(low, high, bins + 1)
+    # Rounding in the logarithm must not push the extremes out of the outer bins.
+    slack = np.where(np.arange(bins + 1) < bins, -1e-12, 1e-12)
+    return (np.exp(edges + slack) if logarithmic else edges), logarithmic
+
+
+def _binned(picture: _Picture, edges: Array) -> Array:
+    """The mass in each bin. That of an interval is spread evenly, unless it has an open end."""
+    sample = picture.sample
+    points = sample.pick(sample.exact)
+    spans = sample.pick(~sample.exact & np.isfinite(sample.upper - sample.lower))
+    lower, upper = (np.floor(end) + 0.5 if picture.discrete else end for end in spans[:2])
+    below = np.clip((edges[:, None] - lower) / (upper - lower), 0, 1) @ spans.weights
+    return np.histogram(points.lower, edges, weights=points.weights)[0] + np.diff(below)
+
+
+def _histogram(ax: "Axes", picture: _Picture) -> None:
+    edges, logarithmic = _edges(picture)
+    mass = _binned(picture, edges)
+    heights = mass / np.diff(np.log(edges) if logarithmic else edges)
+    hidden = 1 - mass.sum()
+    label = picture.sample_label + f", {100 * hidden:.2g}% off the axis" * bool(hidden > 1e-4)
+    bars = ax.stairs(heights, edges, fill=True, color="C0", alpha=0.45, label=label)
+    if picture.discrete:
+        # The last bin can reach past the data, and so past the support.
+        last = min(edges[-1] - 0.5, _spread(picture.sample)[0][-1])
+        x = np.unique(np.round(np.linspace(edges[0] + 0.5, last, _CURVE)))
+        ax.locator_params(axis="x", integer=True)
+    else:
+        x = (np.geomspace if logarithmic else np.linspace)(edges[0], edges[-1], _CURVE)
+    y = picture.density(x) * (x if logarithmic else 1.0)
+    style = "o" if picture.discrete and len(x) <= _MAX_BINS else "-"
+    (curve,) = ax.plot(x, y, style, color="C1", markersize=5, label=picture.curve_label)
+    if logarithmic:
+        ax.set_xscale("log")
+    # Leave room for the legend, and let no pole flatten the histogram.
+    top = np.max(y, where=np.isfinite(y), initial=heights.max())
+    ax.set_ylim(0, 1.3 * (min(top, 2 * heights.max()) or top or 1.0))
+    ax.set_xlabel(picture.quantity)
+    ax.set_ylabel(
+        "probability" if picture.discrete else "density" + " of the logarithm" * logarithmic
+    )
+    legend(ax, [bars, curve])
+
+
+def _quantile_plot(ax: "Axes", picture: _Picture) -> None:
+    p, observed = _known_quantiles(picture.sample)
+    if len(p) > _MAX_POINTS:
+        # Thin the middle, and keep the tails, where a model fails first.
+        shares = (1 - np.cos(np.linspace(0, np.pi, _MAX_POINTS))) / 2
+        kept = np.unique(np.round(shares * (len(p) - 1)).astype(int))
+        p, observed = p[kept], observed[kept]
+    if len(p):
+        expected = picture.quantile(p)
+        ax.plot(expected, observed, "o", color="C0", markersize=3.5)
+        ends = [min(expected.min(), observed.min()), max(expected.max(), observed.max())]
+        ax.plot(ends, ends, color="C1", linewidth=1, zorder=1)
+        if _spread(picture.sample)[1] and ends[0] > 0:
+            ax.set(xscale="log", yscale="log")
+    ax.set_xlabel(f"{picture.curve_label} quantile")
+    ax.set_ylabel(f"quantile of the {picture.sample_label}")
