@@ -21,7 +21,7 @@ TOLERANCE = 1e-6
 
 
 def load(name):
-    cases = json.loads((Path(__file__).parent / "data" / name).read_text())
+    cases = json.loads((Path(__file__).parents[1] / "fixtures" / name).read_text())
     return {case["name"]: case for case in cases}
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import wfjax as wf
 
-VERSION_1 = Path(__file__).parent / "data" / "study_v1.npz"
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "study_v1.npz"
 HEADER = "wfjax-study.json"
 RESULTS = ("bias", "bias_se", "analytic_bias", "rmse", "coverage", "estimates", "failures")
 
