@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from wfjax._core import logarithm
 from wfjax._core.arrays import Array, diagonal, namespace, pick, total
-from wfjax._graph.ops import OPS
 
 SINGULAR = 1e-13  # A scaled eigenvalue below this is rounding error.
 UNROLLED = 6  # Up to this order, elimination in plain arithmetic beats a call to LAPACK.
@@ -69,7 +69,7 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     rows = [[matrix[i, j] for j in range(d)] for i in range(d)]
     sides = [right[i] for i in range(d)]
     sizes = [pick(rows[i][i] == 0, 1.0, abs(rows[i][i])) for i in range(d)]
-    log = np.log if xp is np else OPS["log"].jax
+    log = np.log if xp is np else logarithm.log
     margin: Array = np.inf
     logdet, inverses = 0.0, []
     for k in range(d):

@@ -1,53 +1,19 @@
 """Special functions in arithmetic that XLA vectorises.
 
-On the CPU, XLA calls the C library once per element for a float64 `log`, and builds
-`polygamma` from many powers. These give the same values several times faster.
+On the CPU, XLA builds `polygamma` from many powers, and calls the C library for each logarithm.
+These give the same values several times faster.
 """
 
 import math
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.scipy.special import erfc, erfcx
 
 from wfjax._core.arrays import Array, namespace
+from wfjax._core.logarithm import log, log1p, polynomial
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _SHIFT = 10  # Stirling's series, with these terms, is exact to rounding from here up.
-_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-
-
-def _polynomial(coefficients: list[float], x: Array) -> Array:
-    total = coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
-
-
-def _reduce(x: Array) -> tuple[Array, Array]:
-    """(e, f) with x = 2^e (1 + f), and 1 + f between √½ and √2."""
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    return exponent.astype(jnp.int32).astype(jnp.float64), mantissa - 1.0
-
-
-def _log_reduced(x: Array, exponent: Array, fraction: Array) -> Array:
-    s = fraction / (2.0 + fraction)
-    series = _polynomial([2 / (2 * k + 1) for k in range(11)], s * s)
-    value = exponent * math.log(2) + s * series
-    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), value, special)
-
-
-def log(x: Array) -> Array:
-    return _log_reduced(x, *_reduce(x))
-
-
-def log1p(x: Array) -> Array:
-    exponent, fraction = _reduce(1.0 + x)
-    return _log_reduced(1.0 + x, exponent, jnp.where(exponent == 0, x, fraction))
 
 
 def logaddexp(a: Array, b: Array) -> Array:
@@ -60,7 +26,7 @@ def lgamma_positive(x: Array) -> Array:
     z = jnp.where(low, x + _SHIFT, x)
     skipped = jnp.where(low, math.prod(x + k for k in range(_SHIFT)), 1.0)
     terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
-    series = _polynomial(terms, 1 / (z * z)) / z
+    series = polynomial(terms, 1 / (z * z)) / z
     return (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + series - log(skipped)
 
 
@@ -82,7 +48,7 @@ def polygamma_positive(order: int, x: Array) -> Array:
         for k, b in enumerate(_BERNOULLI, 1)
     ]
     leading = math.factorial(order - 1) * r**order if order else log(r)
-    series = r ** (order + 2) * _polynomial(terms, r * r)
+    series = r ** (order + 2) * polynomial(terms, r * r)
     total = leading + math.factorial(order) * (r ** (order + 1) / 2 + skipped) + series
     return total if order % 2 else -total
 
