@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from wfjax._core.arrays import is_traced, quiet, take
+from wfjax._core.arrays import take
+from wfjax._core.settings import quiet
 from wfjax._core.status import Status
 from wfjax._infer.result import Fit, make_fit
 from wfjax._model.model import as_model
 from wfjax._pipeline import diagnose
-from wfjax._pipeline.estimate import CarefulEngine, Engine, Estimates, estimate
-from wfjax._pipeline.fast import engine_for
+from wfjax._pipeline.estimate import Estimates
 from wfjax._pipeline.problem import (
     MAX_STEPS,
     TOLERANCE,
@@ -21,7 +21,7 @@ from wfjax._pipeline.problem import (
     pose,
     sample_for,
 )
-from wfjax._pipeline.traced import estimate_traced
+from wfjax._pipeline.run import estimates_of
 
 
 @quiet
@@ -96,10 +96,10 @@ def fit(
         model, data, covariates, weights=weights, censored=censored, censor_at=censor_at
     )
     problem = pose(model, sample, init, prior, bounds, Options(tol, max_steps, None, solver), False)
-    if _is_traced(problem):
-        return make_fit(problem, method, estimate_traced(problem, method), False, True)
+    (found,) = estimates_of(problem, [method])
+    if problem.traced:
+        return make_fit(problem, method, found, False, True)
     criterion = problem.criterion(method)
-    found = estimate(criterion, CarefulEngine(problem), problem.alike, problem.options.bounds)
     result = make_fit(problem, method, found, False, False)
     if result.status in (Status.CONVERGED, Status.BOUNDARY):
         diagnose.check_short_cuts(problem, found.theta, 0)
@@ -167,16 +167,15 @@ def fit_batch(
         batch=True,
     )
     problem = pose(model, sample, init, prior, bounds, Options(tol, max_steps, None, solver), True)
-    if _is_traced(problem):
-        return make_fit(problem, method, estimate_traced(problem, method), True, True)
-    found = estimate_batch(problem, method, engine_for(problem, devices))
-    return make_fit(problem, method, found, True, False)
+    (found,) = estimates_of(problem, [method], devices)
+    if not problem.traced:
+        _check_batch(problem, method, found)
+    return make_fit(problem, method, found, True, problem.traced)
 
 
-def estimate_batch(problem: Problem, method: str, engine: Engine) -> Estimates:
-    """The estimates, with faults in one replicate's data told from faults in the model."""
+def _check_batch(problem: Problem, method: str, found: Estimates) -> None:
+    """Tell faults in one replicate's data from faults in the model, which raise."""
     criterion = problem.criterion(method)
-    found = estimate(criterion, engine, problem.alike, problem.options.bounds)
     if (lanes := np.flatnonzero(found.status == Status.NONFINITE)).size:
         observed, given = take(problem.observed, lanes), problem.starts.at(lanes)
         impossible = diagnose.impossible_rows(criterion, observed, given).any(axis=0)
@@ -189,8 +188,3 @@ def estimate_batch(problem: Problem, method: str, engine: Engine) -> Estimates:
         diagnose.check_model(
             problem, criterion, found.theta[:, [lane]], take(problem.observed, [lane])
         )
-    return found
-
-
-def _is_traced(problem: Problem) -> bool:
-    return problem.traced or is_traced(problem.starts.at(np.arange(1)))

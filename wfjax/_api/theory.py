@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced, namespace, quiet
+from wfjax._core.arrays import Array, is_traced, namespace
 from wfjax._core.errors import ModelError
 from wfjax._core.linear import SINGULAR, Inverse, invert
+from wfjax._core.settings import quiet
 from wfjax._data.intake import Rows, read_design
 from wfjax._expect.information import (
     Expected,

@@ -7,14 +7,13 @@ Tensor axes come first and lanes (rows, replicates) last, so that inner loops ar
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 Array: TypeAlias = Any
-_P = ParamSpec("_P")
 _T = TypeVar("_T")
 _SHORT = 8
 _FLAGS = (np.bool_, bool)
@@ -142,14 +141,3 @@ def along_first(values: Array, ndim: int) -> Array:
 def diagonal(matrix: Array) -> Array:
     d = len(matrix)
     return matrix.reshape(d * d, *matrix.shape[2:])[:: d + 1]
-
-
-def quiet(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Silence NumPy's floating-point warnings: overflow in a far tail is expected and masked."""
-
-    @functools.wraps(function)
-    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with np.errstate(all="ignore"):
-            return function(*args, **kwargs)
-
-    return wrapper

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced, quiet
+from wfjax._core.arrays import Array, is_traced
 from wfjax._core.errors import ModelError
+from wfjax._core.settings import quiet
 from wfjax._expect.integrate import QUICK, integrate
 from wfjax._expect.monte_carlo import draw
 from wfjax._graph.node import holds_tracers

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, in_parts, is_traced, namespace, quiet, take
+from wfjax._core.arrays import Array, in_parts, is_traced, namespace, take
 from wfjax._core.linear import SINGULAR, invert
 from wfjax._core.optional import require
+from wfjax._core.settings import quiet
 from wfjax._core.status import Status
 from wfjax._infer import intervals, profile
 from wfjax._model.domain import Domain

@@ -9,8 +9,9 @@ from wfjax._core.arrays import Array, in_parts, namespace, put, take
 from wfjax._core.status import Status
 from wfjax._pipeline.causes import blamed_on_integrals, revised_status
 from wfjax._pipeline.handover import judge, lead
-from wfjax._pipeline.problem import Options, Starts
+from wfjax._pipeline.problem import Options
 from wfjax._pipeline.starts import ranked_starts
+from wfjax._pipeline.user_starts import Starts
 from wfjax._solve import newton
 from wfjax._solve.external import is_newton
 from wfjax._theory.censoring import Observed

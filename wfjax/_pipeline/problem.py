@@ -3,23 +3,24 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced, namespace
+from wfjax._core.arrays import Array, is_traced
 from wfjax._core.errors import DataError, ModelError
 from wfjax._data.intake import Sample, covariate_names, read_sample
 from wfjax._expect.probe import complete
 from wfjax._model.density import Density
 from wfjax._model.domain import read_constraints, spell
-from wfjax._model.layout import Layout, check_count
+from wfjax._model.layout import Layout
 from wfjax._model.model import Model
 from wfjax._model.predictors import match_columns
 from wfjax._model.prior import JointPrior, read_prior
-from wfjax._model.signature import Signature, check_names, find_layout, listed, name_init
+from wfjax._model.signature import Signature, check_names, find_layout, listed
 from wfjax._model.source import trace_model
+from wfjax._pipeline.user_starts import Starts, UserStarts
 from wfjax._solve.external import check_solver
 from wfjax._theory.censoring import NO_DESIGN, Observed, observe
 from wfjax._theory.criterion import METHODS, Criterion
@@ -33,11 +34,6 @@ class Options(NamedTuple):
     max_steps: int = MAX_STEPS
     bounds: tuple[np.ndarray, np.ndarray] | None = None  # Each (d, 1).
     solver: Any = "newton"
-
-
-class Starts(NamedTuple):
-    at: Callable[[np.ndarray], Array]  # The user's values (d, lanes) on the lanes asked for.
-    fixed: np.ndarray  # Which of them were given. The rest are NaN.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,7 +55,13 @@ class Problem:
 
     @property
     def traced(self) -> bool:
-        return self.density.traced or bool(self.prior.traced) or is_traced(self.observed)
+        """Whether any argument is a JAX tracer."""
+        return (
+            self.density.traced
+            or bool(self.prior.traced)
+            or is_traced(self.observed)
+            or self.starts.traced
+        )
 
     @property
     def alike(self) -> Array:
@@ -118,8 +120,8 @@ def pose(
     signature = Signature(model.logpdf, "the log-density", 1)
     valid = np.flatnonzero(~sample.invalid)
     first = int(valid[0]) if valid.size else 0
-    start_of = _start_function(model, init, signature, sample)
-    values = start_of(first)
+    user_starts = UserStarts(model, init, signature, sample)
+    values = user_starts.named(first)
     layout = find_layout(signature, values, sample.covariates, argument)
     source = trace_model(model, layout, sample.covariates)
     sample = _with_event_shape(sample, source.x.shape)
@@ -132,14 +134,8 @@ def pose(
     if init is not None and not callable(init):
         check_inside(density, point, inferred, argument)
 
-    def starts_at(lanes: np.ndarray) -> Array:
-        if not (callable(init) or callable(model.init)) or not batch:
-            return namespace(point).repeat(point[:, None], len(lanes), axis=1)
-        return np.stack([layout.flatten(start_of(lane)) for lane in lanes], axis=1)
-
     observed, censoring = observe(density, sample)
     outside = _outside_support(density, sample, observed, batch)
-    fixed = np.array(layout.repeat({name: name in values for name in layout.names}))
     return Problem(
         model,
         density,
@@ -149,27 +145,9 @@ def pose(
         observed,
         censoring,
         sample.invalid | outside,
-        Starts(starts_at, fixed),
+        user_starts.flat(layout, values),
         _checked_options(options, bounds, density),
     )
-
-
-def _start_function(
-    model: Model, init: Any, signature: Signature, sample: Sample
-) -> Callable[[int], dict[str, Array]]:
-    def named(given: Any, lane: int) -> dict[str, Array]:
-        if callable(given):
-            own = {n: value[min(lane, len(value) - 1)] for n, value in sample.covariates.items()}
-            function = Signature(given, "`init`", 1)
-            if missing := [name for name in function.required if name not in own]:
-                raise DataError(f"The model needs {listed(missing)}. Pass it in `covariates`.")
-            for value in own.values():  # The function may solve a system of this order.
-                check_count(value[0].size)
-            given = function(sample.values[lane].copy(), **own)
-            return name_init(given, signature, sample.covariates, finite=False)
-        return name_init(given, signature, sample.covariates)
-
-    return lambda lane: named(model.init, lane) | named(init, lane)
 
 
 def check_inside(density: Density, point: Array, inferred: tuple[str, ...], argument: str) -> None:

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from scipy.special import ndtri, ndtri_exp
 
-from wfjax._core.arrays import Array, quiet, take
+from wfjax._core.arrays import Array, take
 from wfjax._core.optional import require
+from wfjax._core.settings import quiet
 from wfjax._data.empirical import Spans, distribution, rows_on
 from wfjax._expect.integrate import integrate
 from wfjax._expect.sampling import form_of, invert_density, quantiles

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wfjax._core.arrays import quiet
+from wfjax._core.settings import quiet
 from wfjax._core.status import Status
 from wfjax._infer.intervals import covariance_kind, normal_quantile
 from wfjax._model.domain import spell

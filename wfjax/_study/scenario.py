@@ -9,17 +9,19 @@ import numpy as np
 from scipy.special import ndtri
 
 from wfjax._api.theory import first_order_bias, member_of
-from wfjax._core.arrays import Array, pick, quiet
+from wfjax._core.arrays import Array, pick
 from wfjax._core.errors import ModelError
+from wfjax._core.settings import quiet
 from wfjax._core.status import Status
 from wfjax._data.intake import Sample
 from wfjax._graph.node import digest
 from wfjax._infer.intervals import wald
 from wfjax._model.model import title
-from wfjax._pipeline.blocks import read_devices, side_by_side
-from wfjax._pipeline.estimate import Engine, estimate
-from wfjax._pipeline.fast import FastEngine, engine_for
-from wfjax._pipeline.problem import Options, Problem, Starts, check_method, label_parameters
+from wfjax._pipeline.blocks import read_devices
+from wfjax._pipeline.estimate import Estimates
+from wfjax._pipeline.problem import Options, Problem, check_method, label_parameters
+from wfjax._pipeline.run import estimates_of
+from wfjax._pipeline.user_starts import same_start
 from wfjax._study.draws import check_sampler, draw_samples
 from wfjax._theory.censoring import observe
 
@@ -98,18 +100,13 @@ class Scenario:
         problem = self._problem(
             draw_samples(self._member, self.n, key, first, count, self._devices)
         )
-        engines = [
-            engine_for(problem, self._devices, min(first, self.chunk)) for _ in self._methods
-        ]
-        # One method compiles, or works on the host, while another's kernel runs. NumPy alone would
-        # gain nothing from threads.
-        run_all = side_by_side if isinstance(engines[0], FastEngine) else map
-        found = run_all(functools.partial(self._fit, problem), self._methods, engines)
-        return dict(zip(self._methods, found, strict=True))
+        found = estimates_of(problem, self._methods, self._devices, min(first, self.chunk))
+        return {
+            method: self._judged(problem, each)
+            for method, each in zip(self._methods, found, strict=True)
+        }
 
-    @quiet
-    def _fit(self, problem: Problem, method: str, engine: Engine) -> Replicates:
-        found = estimate(problem.criterion(method), engine, problem.alike, None)
+    def _judged(self, problem: Problem, found: Estimates) -> Replicates:
         theta = pick(found.status == Status.CONVERGED, found.theta, np.nan)
         lower, upper = wald(problem.density.domain, theta, found.covariance, ndtri(0.975))
         covered = (lower <= self.truth[:, None]) & (self.truth[:, None] <= upper)
@@ -129,10 +126,7 @@ class Scenario:
         }
         invalid = np.zeros(count, bool)
         sample = Sample(values, lower, upper, covariates, rows.columns, None, censor_at, invalid)
-        starts = Starts(
-            lambda lanes: np.repeat(member.theta, len(lanes), axis=1),
-            np.ones(len(self.truth), bool),
-        )
+        starts = same_start(self.truth, np.ones(len(self.truth), bool))
         observed, words = observe(member.density, sample)
         return Problem(
             member.model,

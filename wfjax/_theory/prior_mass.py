@@ -9,7 +9,8 @@ import numpy as np
 import scipy
 from scipy.special import logsumexp
 
-from wfjax._core.arrays import Array, in_parts, quiet
+from wfjax._core.arrays import Array, in_parts
+from wfjax._core.settings import quiet
 from wfjax._expect.locate import locate
 from wfjax._model.prior import JointPrior
 

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wfjax._core.arrays import Array, in_parts, quiet
+from wfjax._core.arrays import Array, in_parts
 from wfjax._core.errors import DataError, ModelError
 from wfjax._core.linear import invert
+from wfjax._core.settings import quiet
 from wfjax._data.intake import read_sample
 from wfjax._expect.information import Plan, expect
 from wfjax._model.model import as_model
