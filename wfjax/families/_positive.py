@@ -16,11 +16,15 @@ def _exponential(x: Array, rate: Array) -> Array:
     return jnp.log(rate) - rate * x
 
 
+def _exponential_logsf(x: Array, rate: Array) -> Array:
+    return -rate * x
+
+
 exponential = Model(
     _exponential,
     support="positive",
     constraints={"rate": "positive"},
-    logsf=lambda x, rate: -rate * x,
+    logsf=_exponential_logsf,
     name="exponential",
 )
 
@@ -62,11 +66,15 @@ def _weibull(x: Array, k: Array, lam: Array) -> Array:
     return jnp.log(k / lam) + (k - 1) * jnp.log(x / lam) - (x / lam) ** k
 
 
+def _weibull_logsf(x: Array, k: Array, lam: Array) -> Array:
+    return -((x / lam) ** k)
+
+
 weibull = Model(
     _weibull,
     support="positive",
     constraints={"k": "positive", "lam": "positive"},
-    logsf=lambda x, k, lam: -((x / lam) ** k),
+    logsf=_weibull_logsf,
     name="weibull",
 )
 
@@ -79,11 +87,15 @@ def _rayleigh(x: Array, sigma: Array) -> Array:
     return jnp.log(x) - 2 * jnp.log(sigma) - 0.5 * (x / sigma) ** 2
 
 
+def _rayleigh_logsf(x: Array, sigma: Array) -> Array:
+    return -0.5 * (x / sigma) ** 2
+
+
 rayleigh = Model(
     _rayleigh,
     support="positive",
     constraints={"sigma": "positive"},
-    logsf=lambda x, sigma: -0.5 * (x / sigma) ** 2,
+    logsf=_rayleigh_logsf,
     name="rayleigh",
 )
 
@@ -96,11 +108,15 @@ def _lognormal(x: Array, mu: Array, sigma: Array) -> Array:
     return normal.logpdf(jnp.log(x), mu, sigma) - jnp.log(x)
 
 
+def _lognormal_logsf(x: Array, mu: Array, sigma: Array) -> Array:
+    return log_ndtr((mu - jnp.log(x)) / sigma)
+
+
 lognormal = Model(
     _lognormal,
     support="positive",
     constraints={"mu": "real", "sigma": "positive"},
-    logsf=lambda x, mu, sigma: log_ndtr((mu - jnp.log(x)) / sigma),
+    logsf=_lognormal_logsf,
     name="lognormal",
 )
 
@@ -114,11 +130,15 @@ def _log_logistic(x: Array, k: Array, scale: Array) -> Array:
     return jnp.log(k) - jnp.log(x) + z - 2 * jnp.logaddexp(z, 0.0)
 
 
+def _log_logistic_logsf(x: Array, k: Array, scale: Array) -> Array:
+    return -jnp.logaddexp(k * jnp.log(x / scale), 0.0)
+
+
 log_logistic = Model(
     _log_logistic,
     support="positive",
     constraints={"k": "positive", "scale": "positive"},
-    logsf=lambda x, k, scale: -jnp.logaddexp(k * jnp.log(x / scale), 0.0),
+    logsf=_log_logistic_logsf,
     name="log_logistic",
 )
 
@@ -149,10 +169,14 @@ def _lomax(x: Array, a: Array, scale: Array) -> Array:
     return jnp.log(a / scale) - (a + 1) * jnp.log1p(x / scale)
 
 
+def _lomax_logsf(x: Array, a: Array, scale: Array) -> Array:
+    return -a * jnp.log1p(x / scale)
+
+
 lomax = Model(
     _lomax,
     support="positive",
     constraints={"a": "positive", "scale": "positive"},
-    logsf=lambda x, a, scale: -a * jnp.log1p(x / scale),
+    logsf=_lomax_logsf,
     name="lomax",
 )

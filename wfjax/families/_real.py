@@ -20,11 +20,15 @@ def _normal(x: Array, mu: Array, sigma: Array) -> Array:
     return -LOG_ROOT_TWO_PI - jnp.log(sigma) - 0.5 * ((x - mu) / sigma) ** 2
 
 
+def _normal_logsf(x: Array, mu: Array, sigma: Array) -> Array:
+    return log_ndtr((mu - x) / sigma)
+
+
 normal = Model(
     _normal,
     support="real",
     constraints={"mu": "real", "sigma": "positive"},
-    logsf=lambda x, mu, sigma: log_ndtr((mu - x) / sigma),
+    logsf=_normal_logsf,
     name="normal",
 )
 
@@ -38,11 +42,15 @@ def _logistic(x: Array, mu: Array, sigma: Array) -> Array:
     return z - 2 * jnp.logaddexp(z, 0.0) - jnp.log(sigma)
 
 
+def _logistic_logsf(x: Array, mu: Array, sigma: Array) -> Array:
+    return -jnp.logaddexp((x - mu) / sigma, 0.0)
+
+
 logistic = Model(
     _logistic,
     support="real",
     constraints={"mu": "real", "sigma": "positive"},
-    logsf=lambda x, mu, sigma: -jnp.logaddexp((x - mu) / sigma, 0.0),
+    logsf=_logistic_logsf,
     name="logistic",
 )
 

@@ -70,9 +70,13 @@ def _binomial_start(y: Array, X: Array, trials: Array, offset: Array = 0.0) -> d
     return {"beta": least_squares(X, log_odds - offset)}
 
 
+def _all_trials(trials: Array) -> Array:
+    return trials
+
+
 binomial_regression = Model(
     _binomial,
-    support=integers(0, lambda trials: trials),
+    support=integers(0, _all_trials),
     constraints={"beta": "real"},
     init=_binomial_start,
     name="binomial_regression",
@@ -140,12 +144,16 @@ def _gaussian_start(y: Array, X: Array, offset: Array = 0.0) -> dict[str, Array]
     return {"beta": beta, "sigma": _root_mean_square(y - offset - X @ beta)}
 
 
+def _gaussian_logsf(y: Array, beta: Array, sigma: Array, X: Array, offset: Array = 0.0) -> Array:
+    return log_ndtr((X @ beta + offset - y) / sigma)
+
+
 gaussian_regression = Model(
     _gaussian,
     support="real",
     constraints={"beta": "real", "sigma": "positive"},
     init=_gaussian_start,
-    logsf=lambda y, beta, sigma, X, offset=0.0: log_ndtr((X @ beta + offset - y) / sigma),
+    logsf=_gaussian_logsf,
     name="gaussian_regression",
 )
 

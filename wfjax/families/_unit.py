@@ -31,10 +31,14 @@ def _log_one_less_power(x: Array, a: Array) -> Array:
     return jnp.log(-jnp.expm1(a * jnp.log(x)))
 
 
+def _kumaraswamy_logsf(x: Array, a: Array, b: Array) -> Array:
+    return b * _log_one_less_power(x, a)
+
+
 kumaraswamy = Model(
     _kumaraswamy,
     support="unit",
     constraints={"a": "positive", "b": "positive"},
-    logsf=lambda x, a, b: b * _log_one_less_power(x, a),
+    logsf=_kumaraswamy_logsf,
     name="kumaraswamy",
 )
