@@ -94,8 +94,7 @@ def _chunks(scenarios: Sequence[Scenario], replicates: int, done: int) -> Iterat
 def _run_chunk(plan: Plan, scenarios: Sequence[Scenario], chunk: _Chunk, kept: np.ndarray) -> Tally:
     """Fit and tally one chunk, and copy its estimates to `kept` if the plan keeps them."""
     scenario = scenarios[chunk.scenario]
-    # Named, so that a user's default generator cannot change what a seed means.
-    key = jax.random.fold_in(jax.random.key(plan.seed, impl="threefry2x32"), chunk.scenario)
+    key = jax.random.fold_in(jax.random.key(plan.seed), chunk.scenario)
     by_method = scenario.run(key, chunk.first, chunk.size)
     fits = [by_method[method] for method in plan.methods]
     estimates, status, covered = (namespace(*each).stack(each) for each in zip(*fits, strict=True))

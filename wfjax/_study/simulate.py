@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wfjax._core.settings import quiet, untraced
 from wfjax._study import arguments, hosts
 from wfjax._study.record import Plan, Record, Setting
 from wfjax._study.run import run
@@ -16,6 +17,7 @@ from wfjax._study.study import Study
 from wfjax._study.table import failure_note
 
 
+@quiet
 def simulate(
     model: Any,
     params: Mapping[str, Any] | Iterable[Mapping[str, Any]],
@@ -127,9 +129,10 @@ def simulate(
         first_order = [[each.analytic_bias(method) for method in methods] for each in scenarios]
         record = Record.blank(plan, np.array(first_order, np.float64))
 
-    run(record, scenarios, path, progress)
+    with untraced():
+        run(record, scenarios, path, progress)
     if note := failure_note(record):
-        warnings.warn(note, RuntimeWarning, stacklevel=2)
+        warnings.warn(note, RuntimeWarning, stacklevel=3)  # The caller is beyond `quiet`.
     return Study(record)
 
 
