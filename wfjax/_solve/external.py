@@ -1,7 +1,7 @@
 """Drive SciPy's, optax's and jaxopt's optimisers over a function that NumPy evaluates.
 
-optax and jaxopt are imported here alone, when first asked for. Only an optimiser's own update is
-compiled, once for each size of problem: no model or data set compiles anything.
+jaxopt is imported here alone, when first asked for, and optax not at all. Only an optimiser's own
+update is compiled, once for each size of problem: no model or data set compiles anything.
 """
 
 import contextlib
@@ -13,12 +13,13 @@ import warnings
 import weakref
 from collections.abc import Callable, MutableMapping
 from types import ModuleType
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from wfjax._core.arrays import Array
+from wfjax._core.settings import untraced
 
 _UPDATES_PER_STEP = 25  # Of an optax optimiser without a line search.
 _ENDLESS = 10**6
@@ -42,6 +43,13 @@ class Objective(Protocol):
         """The value and the gradient, at the point's projection on the box."""
 
     def spend(self, steps: float) -> None: ...
+
+
+class _Transformation(NamedTuple):
+    """An optimiser's two functions. They can key a cache, as the object that has them may not."""
+
+    init: Callable[..., Any]
+    update: Callable[..., Any]
 
 
 class _Table:
@@ -101,20 +109,19 @@ def check_solver(solver: Any) -> None:
 
 
 def minimise(solver: Any, objective: Objective) -> None:
-    # The values are needed now, even inside a user's jit.
-    with jax.core.eval_context(), contextlib.suppress(Finished):
+    with untraced(), contextlib.suppress(Finished):
         _driver(solver)(objective)
 
 
 def _driver(solver: Any) -> Callable[[Objective], None]:
     if isinstance(solver, str) and solver == "lbfgs":
         return _run_lbfgs
-    if isinstance(solver, tuple) and getattr(solver, "_fields", ()) == ("init", "update"):
-        return functools.partial(_run_optax, solver)
+    if _is_gradient_transformation(solver):
+        return functools.partial(_run_optax, _Transformation(solver.init, solver.update))
     kind = solver.func if isinstance(solver, functools.partial) else solver
     if not (isinstance(kind, type) and {"fun", "value_and_grad"} <= _fields(kind)):
         hint = ""
-        if _library(kind) == "optax":
+        if _library(kind) == "optax" and callable(kind):
             hint = " Call it to make the optimiser."
         elif _library(kind) == "jaxopt" and not isinstance(kind, type):
             hint = " Pass the class itself, or a functools.partial of it that holds its settings."
@@ -128,6 +135,12 @@ def _driver(solver: Any) -> Callable[[Objective], None]:
             "functools.partial."
         ) from None
     return functools.partial(_run_jaxopt if hasattr(kind, "update") else _run_wrapper, solver)
+
+
+def _is_gradient_transformation(solver: Any) -> bool:
+    """Whether this is an optimiser in optax's manner, already made: it has `init` and `update`."""
+    has_methods = all(callable(getattr(solver, name, None)) for name in _Transformation._fields)
+    return has_methods and not isinstance(solver, type)
 
 
 def _library(thing: Any) -> str:
@@ -161,7 +174,7 @@ def _run_lbfgs(objective: Objective) -> None:
     )
 
 
-def _run_optax(optimiser: Any, objective: Objective) -> None:
+def _run_optax(optimiser: _Transformation, objective: Objective) -> None:
     table, point = _Table(objective), np.zeros(objective.size)
     state = jax.device_get(jax.jit(optimiser.init)(point))
     while True:
@@ -171,7 +184,12 @@ def _run_optax(optimiser: Any, objective: Objective) -> None:
 
 
 def _optax_step(
-    optimiser: Any, evaluate: Any, point: Array, state: Any, value: Array, gradient: Array
+    optimiser: _Transformation,
+    evaluate: Any,
+    point: Array,
+    state: Any,
+    value: Array,
+    gradient: Array,
 ) -> tuple[Array, Any]:
     @jax.custom_jvp
     def value_fn(point: Array) -> Array:
@@ -182,9 +200,18 @@ def _optax_step(
         value, gradient = evaluate(*primals)
         return value, gradient @ tangents[0]
 
-    update = importlib.import_module("optax").with_extra_args_support(optimiser).update
-    move, state = update(gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
+    # A line search needs these, and a plain optimiser may not take them.
+    offered = {"value": value, "grad": gradient, "value_fn": value_fn}
+    move, state = optimiser.update(gradient, state, point, **_taken_by(optimiser.update, offered))
     return point + move, state
+
+
+def _taken_by(function: Callable[..., Any], offered: dict[str, Any]) -> dict[str, Any]:
+    """Those of the keyword arguments that the function accepts."""
+    taken = inspect.signature(function).parameters
+    if any(each.kind is each.VAR_KEYWORD for each in taken.values()):
+        return offered
+    return {name: value for name, value in offered.items() if name in taken}
 
 
 def _run_jaxopt(solver: Any, objective: Objective) -> None:
