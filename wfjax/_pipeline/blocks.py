@@ -1,11 +1,14 @@
-"""Run a JAX kernel over many lanes: in blocks that suit the cache, on every core or device."""
+"""Run a JAX kernel over many replicates: in blocks that suit the cache, on every core or device.
 
-import concurrent.futures
+A kernel is compiled for one *block* of replicates. One *call* loops over a fixed number of blocks
+on each device, and skips those that are only padding. Both sizes depend on the size of a sample
+alone. So batches of any count share a kernel, and results do not depend on the number of devices.
+"""
+
 import functools
 import numbers
-import os
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,28 +16,51 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from wfjax._core.arrays import Array
+from wfjax._core.settings import default_device
+from wfjax._core.threads import cores, in_threads
 from wfjax._pipeline.transfer import gather
 
-# kernel(static, per-lane tree, shared tree) gives a tree of arrays, all with their lanes last.
+# kernel(static, tree by replicate, shared tree) gives a tree of arrays, with the replicates last.
 Kernel = Callable[[Any, Any, Any], Any]
+
+
+class _Limits(NamedTuple):
+    """What sizes the blocks on one kind of device."""
+
+    block_values: int  # The number of values in a block that runs fastest.
+    most_replicates: int  # In a block, which iterates until nearly all of them have converged.
+    most_blocks: int  # In a call.
+    call_values: int  # Bounds the memory of a call, padding included, unless one sample is larger.
+
+
+# A block's arrays (128 kB each) stay in the cache, and 16 blocks repay the overhead of a call.
+_CPU = _Limits(block_values=1 << 14, most_replicates=512, most_blocks=16, call_values=1 << 20)
+# One large block keeps all of an accelerator's threads busy.
+_ACCELERATOR = _Limits(1 << 24, most_replicates=1 << 15, most_blocks=1, call_values=1 << 24)
+# Inner loops run over the replicates, and need this many to fill the vector registers.
+_VECTOR_REPLICATES = 16
+# While one call runs on an accelerator, a second thread prepares the next.
+_ACCELERATOR_THREADS = 2
+# While one method's kernel runs, another method compiles or builds its table.
+_METHOD_THREADS = 2
 # Older versions of XLA remove the barriers of `computed_once` before they fuse. Sharing a small
 # loop among threads costs more than it saves, and the blocks already fill every core.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
-_CPU_ELEMENTS, _CPU_LANES, _CPU_BLOCKS = 1 << 14, 512, 16
-_ACCELERATOR_ELEMENTS, _ACCELERATOR_LANES = 1 << 24, 1 << 15
 
 
 def read_devices(devices: Any) -> tuple[Any, ...]:
-    local = jax.local_devices()
+    """The devices that the argument `devices` names: a list, a number, or None for the default."""
     if devices is None:
-        return tuple(local)
+        return _default_devices()
+    local = jax.local_devices()
     if isinstance(devices, numbers.Integral) and 1 <= int(devices) <= len(local):
         return tuple(local[: int(devices)])
     chosen = list(np.ravel(np.array(devices, object)))
-    if not chosen or any(each not in local for each in chosen) or len(set(chosen)) < len(chosen):
+    known = all(each in local or each in _default_devices() for each in chosen)
+    if not chosen or not known or len(set(chosen)) < len(chosen):
         raise ValueError(
             f"`devices` must be a list of different devices from jax.local_devices(), or a number "
             f"of them from 1 to {len(local)}, not {devices!r}."
@@ -42,27 +68,38 @@ def read_devices(devices: Any) -> tuple[Any, ...]:
     return tuple(chosen)
 
 
+def _default_devices() -> tuple[Any, ...]:
+    """Every local device, unless `jax.default_device` names one device or one platform."""
+    default = default_device()
+    if default is None or isinstance(default, str):
+        return tuple(jax.local_devices(backend=default))
+    return (default,)
+
+
 def block_shape(platform: str, elements: int) -> tuple[int, int]:
-    """Blocks in one call and lanes in one block, if each lane works on so many `elements`."""
-    if platform == "cpu":
-        return _CPU_BLOCKS, _power_of_two(np.clip(_CPU_ELEMENTS // elements, 16, _CPU_LANES))
-    return 1, _power_of_two(np.clip(_ACCELERATOR_ELEMENTS // elements, 16, _ACCELERATOR_LANES))
+    """Blocks in one call and replicates in one block, if each has so many `elements`."""
+    limits = _CPU if platform == "cpu" else _ACCELERATOR
+    fastest = min(max(limits.block_values // elements, _VECTOR_REPLICATES), limits.most_replicates)
+    in_call = _power_of_two_within(limits.call_values // elements)
+    block = min(_power_of_two_within(fastest), in_call)
+    return min(in_call // block, limits.most_blocks), block
 
 
-def _power_of_two(limit: int) -> int:
-    return 1 << (int(limit).bit_length() - 1)
+def _power_of_two_within(limit: int) -> int:
+    """The greatest power of two that does not exceed `limit`, and at least 1."""
+    return 1 << (max(int(limit), 1).bit_length() - 1)
 
 
 def over_blocks(kernel: Kernel, static: Hashable, block: int) -> Callable[[Any, Any, Any], Any]:
-    """The kernel as a function of arrays whose lanes come first, a whole number of blocks.
+    """The kernel as a function `(own, common, shared)` of a whole number of blocks.
 
-    Its first argument is a tree and, for each block, whether it is wanted. The wanted ones come
-    first. Its results have an axis of blocks first, and each block's lanes last.
+    `own` is a tree of arrays (replicates, ...) and a mask (blocks,) of the blocks that are wanted,
+    which come first. Where the tree has None, `common` has an array (..., 1) for all replicates.
+    The results are (blocks, ..., block), and nil in the blocks that are not wanted.
     """
 
     @jax.jit
     def one_block(part: Any, common: Any, shared: Any) -> Any:
-        # Leaves with one lane come in `common`, and leave None in their place in `part`.
         last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), part)
         whole = jax.tree.map(
             lambda a, b: b if a is None else a, last, common, is_leaf=lambda a: a is None
@@ -91,8 +128,12 @@ def over_blocks(kernel: Kernel, static: Hashable, block: int) -> Callable[[Any, 
 
 @functools.lru_cache(maxsize=128)
 def _compiled(kernel: Kernel, static: Hashable, block: int, devices: tuple[Any, ...]) -> Any:
-    run, mesh = over_blocks(kernel, static, block), Mesh(np.array(devices), ("lanes",))
-    split, whole = PartitionSpec("lanes"), PartitionSpec()
+    """`over_blocks`, with the blocks dealt among the devices.
+
+    The first thread to call it compiles it, and JAX makes any other wait for that.
+    """
+    run, mesh = over_blocks(kernel, static, block), Mesh(np.array(devices), ("replicates",))
+    split, whole = PartitionSpec("replicates"), PartitionSpec()
     if len(devices) > 1:
         run = jax.shard_map(
             run, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
@@ -114,62 +155,73 @@ def run_blocks(
     stay: bool = False,
     lanes_last: bool = True,
 ) -> Any:
-    """The kernel's results on `lanes` of `tree`: in NumPy, unless they `stay` on the first device.
+    """The kernel's results on some replicates, the same bit for bit on any number of devices.
 
-    The blocks are the same for any number of devices, and so are the results, bit for bit.
+    Args:
+        kernel: A function of `static`, one block of `tree`, and `shared`.
+        static: What the kernel is compiled for.
+        tree: Arrays (..., replicates). One of shape (..., 1) serves every replicate.
+        shared: Arrays that every block gets whole.
+        lanes: The indices of the replicates that are wanted.
+        elements: How many values the kernel works on for each replicate.
+        devices: Where it runs.
+        stay: Whether the results stay on the first device. If not, they come in NumPy.
+        lanes_last: Whether they are (..., len(lanes)), or else (len(lanes), ...).
     """
     blocks, block = block_shape(devices[0].platform, elements)
-    size, compiled = blocks * block * len(devices), _compiled(kernel, static, block, devices)
+    size = blocks * block * len(devices)
+    compiled = _compiled(kernel, static, block, devices)
     common = jax.tree.map(lambda a: a if a.shape[-1] == 1 else None, tree)
     own = jax.tree.map(lambda a: None if a.shape[-1] == 1 else a, tree)
 
-    def one_call(first: int, count: int = size) -> Any:
+    def one_call(first: int) -> Any:
         chosen = lanes[first : first + size]
-        wanted = block * np.arange(size // block) < min(len(chosen), count)
-        chosen = np.pad(chosen, (0, size - len(chosen)), "edge") if len(chosen) < size else chosen
-        with jax.core.eval_context():
-            part = jax.tree.map(lambda a: gather(a, chosen), own)
-            return jax.block_until_ready(compiled((part, wanted), common, shared))
+        wanted = np.arange(0, size, block) < len(chosen)
+        if len(chosen) < size:
+            chosen = np.pad(chosen, (0, size - len(chosen)), "edge")
+        part = jax.tree.map(lambda a: gather(a, chosen), own)
+        return jax.block_until_ready(compiled((part, wanted), common, shared))
 
     def join(*parts: Array) -> Array:
-        shape, count = parts[0].shape[1:-1], len(parts) * size
         if stay:
-            joined = jnp.concatenate([jax.device_put(part, devices[0]) for part in parts])
-            joined = jnp.moveaxis(joined, -1, 1).reshape(count, *shape)[: len(lanes)]
-            return jnp.moveaxis(joined, 0, -1) if lanes_last else joined
-        # One copy, into an array that is contiguous in the order wanted.
-        if lanes_last:
-            whole = np.empty((*shape, count), parts[0].dtype)
-            pieces = [np.moveaxis(np.asarray(part), 0, -2) for part in parts]
-            np.concatenate(pieces, -2, out=whole.reshape(*shape, -1, block))
-            return whole[..., : len(lanes)]
-        whole = np.empty((count, *shape), parts[0].dtype)
-        pieces = [np.moveaxis(np.asarray(part), -1, 1) for part in parts]
-        np.concatenate(pieces, out=whole.reshape(-1, block, *shape))
-        return whole[: len(lanes)]
+            return _join_on_device(parts, len(lanes), lanes_last, devices[0])
+        return _join_on_host(parts, len(lanes), lanes_last)
 
-    firsts = range(0, len(lanes), size)
-    if len(firsts) == 1:
-        return jax.tree.map(join, one_call(0))
-    one_call(0, count=0)  # To compile here. In the pool, that would hold up every other kernel.
-    workers = max(_cores() // len(devices), 1) if devices[0].platform == "cpu" else 2
-    return jax.tree.map(join, *_threads(workers, os.getpid()).map(one_call, firsts))
+    calls = in_threads(one_call, range(0, len(lanes), size), _threads_for(devices))
+    return jax.tree.map(join, *calls)
 
 
 def side_by_side(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
-    """`map`, on two threads. An interrupt returns at once, and only the calls begun run on."""
-    pool = concurrent.futures.ThreadPoolExecutor(2, "wfjax")
-    try:
-        return list(pool.map(function, *arguments))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    """`map`, on two threads. After an interrupt, each call ends at its next `check_interrupt`."""
+    calls = list(zip(*arguments, strict=True))
+    return in_threads(lambda call: function(*call), calls, _METHOD_THREADS)
 
 
-@functools.cache
-def _threads(count: int, _process: int) -> concurrent.futures.ThreadPoolExecutor:
-    """XLA runs a small kernel on one core, so threads fill the others. A fork needs its own."""
-    return concurrent.futures.ThreadPoolExecutor(count, "wfjax")
+def _threads_for(devices: tuple[Any, ...]) -> int:
+    """XLA runs a small kernel on one core of a CPU, so threads fill the others."""
+    if devices[0].platform == "cpu":
+        return max(cores() // len(devices), 1)
+    return _ACCELERATOR_THREADS
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _join_on_device(parts: Sequence[Array], count: int, lanes_last: bool, device: Any) -> Array:
+    """The first `count` replicates of the calls' results, which are each (blocks, ..., block)."""
+    joined = jnp.concatenate([jax.device_put(part, device) for part in parts])
+    blocks, *shape, block = joined.shape
+    joined = jnp.moveaxis(joined, -1, 1).reshape(blocks * block, *shape)[:count]
+    return jnp.moveaxis(joined, 0, -1) if lanes_last else joined
+
+
+def _join_on_host(parts: Sequence[Array], count: int, lanes_last: bool) -> np.ndarray:
+    """`_join_on_device` in NumPy: one copy, into an array laid out in the order wanted."""
+    blocks, *shape, block = parts[0].shape
+    blocks *= len(parts)
+    if lanes_last:
+        whole = np.empty((*shape, blocks * block), parts[0].dtype)
+        pieces = [np.moveaxis(np.asarray(part), 0, -2) for part in parts]
+        np.concatenate(pieces, -2, out=whole.reshape(*shape, blocks, block))
+        return whole[..., :count]
+    whole = np.empty((blocks * block, *shape), parts[0].dtype)
+    pieces = [np.moveaxis(np.asarray(part), -1, 1) for part in parts]
+    np.concatenate(pieces, out=whole.reshape(blocks, block, *shape))
+    return whole[:count]

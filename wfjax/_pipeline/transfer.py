@@ -1,5 +1,6 @@
 """Move some lanes between the host and a device, on which the rest of each array stays."""
 
+import math
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +10,9 @@ import numpy as np
 from wfjax._core.arrays import Array
 
 _T = TypeVar("_T")
+# Up to this many lanes travel as one shape, which compiles once, if they hold few enough values.
+_FEW_LANES = 64
+_FEW_VALUES = 1 << 20
 
 
 def has_own_memory(device: Any) -> bool:
@@ -34,7 +38,8 @@ def fetched(tree: _T, lanes: np.ndarray) -> _T:
             return np.asarray(array)
         if isinstance(array, np.ndarray):
             return array[..., lanes]
-        return np.moveaxis(np.array(_gather(array, _padded(lanes)))[: len(lanes)], 0, -1)
+        padded = np.array(_gather(array, _padded(lanes, array)))
+        return np.moveaxis(padded[: len(lanes)], 0, -1)
 
     return jax.tree.map(fetch, tree)
 
@@ -46,15 +51,17 @@ def replaced(tree: _T, lanes: np.ndarray, parts: _T) -> _T:
         if isinstance(array, np.ndarray):
             array[..., lanes] = part
             return array
-        order = _padded(np.arange(len(lanes)))
+        order = _padded(np.arange(len(lanes)), array)
         return _scatter(array, lanes[order], part[..., order].astype(array.dtype))
 
     return jax.tree.map(replace, tree, parts) if lanes.size else tree
 
 
-def _padded(lanes: np.ndarray) -> np.ndarray:
-    """The lanes, repeated up to a power of two, so that few shapes compile."""
-    return np.resize(lanes, 1 << max(len(lanes) - 1, 63).bit_length())
+def _padded(lanes: np.ndarray, array: Array) -> np.ndarray:
+    """Some lanes of `array`, repeated up to a power of two, so that few shapes compile."""
+    values_per_lane = max(math.prod(array.shape[:-1]), 1)
+    fewest = min(_FEW_LANES, _FEW_VALUES // values_per_lane)
+    return np.resize(lanes, 1 << (max(len(lanes), fewest, 1) - 1).bit_length())
 
 
 @jax.jit
