@@ -105,6 +105,26 @@ def codelength(loglik: Array, log_prior: Array, logdet: Array, d: int) -> tuple[
     return penalty(log_prior, logdet) + d / 2 * math.log(lattice_constant(d)), d / 2 - loglik
 
 
+def curvature_cost(covariance: np.ndarray, prior_hessian: np.ndarray) -> float:
+    """½ log |I - ∇² log π| - ½ log |I|: what the prior's curvature adds to the assertion.
+
+    Both arguments are (d, d). The result is NaN unless I - ∇² log π is positive definite.
+    """
+    if not np.isfinite(prior_hessian).all():
+        return math.nan
+    # In standard errors, so that the parameters' units cost no digits.
+    se = np.sqrt(np.diagonal(covariance))
+    units = np.outer(se, se)
+    root = np.linalg.cholesky(covariance / units)
+    relative = np.linalg.eigvalsh(-root.T @ (prior_hessian * units) @ root)
+    return float(np.log1p(relative).sum() / 2) if relative[0] > -1 else math.nan
+
+
+def assertion_under_narrow_normal(d: int) -> float:
+    """(d/2) log 2πκ: the assertion with the prior's curvature, as a normal prior's width → 0."""
+    return d / 2 * math.log(2 * math.pi * lattice_constant(d))
+
+
 def lattice_constant(d: int) -> float:
     if d <= len(_LATTICE):
         return _LATTICE[d - 1]
