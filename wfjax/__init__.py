@@ -2,7 +2,7 @@
 
 import jax as _jax
 
-from wfjax import families, priors, smml
+from wfjax import _moved, families, priors, smml
 from wfjax._api.fit import fit, fit_batch
 from wfjax._api.theory import (
     bias,
@@ -24,6 +24,7 @@ from wfjax._study.study import Study
 
 # A scoped switch breaks an outer jit or grad, so float64 is turned on for the whole process.
 _jax.config.update("jax_enable_x64", True)
+_moved.answer_to_old_names()
 
 __all__ = [
     "ConvergenceError",

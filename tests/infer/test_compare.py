@@ -177,3 +177,71 @@ def test_labels_stay_text():
     page = ElementTree.fromstring(table._repr_html_())
     assert page.find(".//i") is None and label in page.itertext()
     assert list(table.to_frame().index) == [("order", 2), label]
+
+
+def mean_fit(prior):
+    """A normal mean with unit variance, whose information is n."""
+    return wf.fit(lambda x, mu: jstats.norm.logpdf(x, mu), TIMES, prior=prior)
+
+
+def test_a_negative_assertion_counts_as_nil():
+    fits = {"narrow": mean_fit(priors.normal(0, 1e-9)), "wide": mean_fit(priors.normal(0, 2))}
+    formula = np.log(2 * np.pi * 1e-18 * 30 / 12) / 2
+    assert fits["narrow"].assertion == pytest.approx(formula)
+    assert fits["narrow"].codelength < fits["wide"].codelength
+    assert "assertion is negative" in fits["narrow"].summary()
+    table = wf.compare(fits)
+    assert list(table["weight"]) == ["wide", "narrow"]
+    assert table["assertion"]["narrow"] == 0
+    assert table["codelength"]["narrow"] == pytest.approx(0.5 - stats.norm.logpdf(TIMES).sum())
+    assert f"negative ({formula:.3f})" in table["note"]["narrow"]
+    assert "counted as nil" in table["note"]["narrow"] and not table["note"]["wide"]
+
+
+@pytest.mark.parametrize("scale", [1e-7, 0.1, 5.0])
+def test_with_curvature_a_normal_model_has_its_marginal_likelihood(scale):
+    table = wf.compare({"only": mean_fit(priors.normal(0, scale))}, curvature=True)
+    marginal = stats.multivariate_normal(cov=np.eye(30) + scale**2).logpdf(TIMES)
+    assert table["codelength"]["only"] == pytest.approx((1 + np.log(np.pi / 6)) / 2 - marginal)
+    assert not table["note"]["only"]
+
+
+def test_curvature_is_added_to_the_whole_information_matrix():
+    fit = fitted(prior={"k": priors.gamma(9, 4), "lam": priors.gamma(3, 2)})
+    k, lam = fit.params.values()
+    cross = (np.euler_gamma - 1) / lam
+    shape = ((1 - np.euler_gamma) ** 2 + np.pi**2 / 6) / k**2
+    information = 30 * np.array([[shape, cross], [cross, (k / lam) ** 2]])
+    ratio = np.linalg.det(information + np.diag([8 / k**2, 2 / lam**2])) / np.linalg.det(
+        information
+    )
+    table = wf.compare({"only": fit}, curvature=True)
+    assert table["assertion"]["only"] == pytest.approx(fit.assertion + np.log(ratio) / 2)
+
+
+def test_a_narrow_prior_without_curvature_gains_nothing_either():
+    centre = TIMES.mean()
+    fit = mean_fit(priors.uniform(centre - 1e-4, centre + 1e-4))
+    table = wf.compare({"only": fit}, curvature=True)
+    assert table["assertion"]["only"] == pytest.approx(np.log(np.pi / 6) / 2)
+    assert "negative" in table["note"]["only"]
+
+
+def test_a_curvature_that_outweighs_the_information_is_not_ranked():
+    prior = priors.cauchy(TIMES.mean() + 0.02, 0.01)
+    fit = wf.fit(lambda x, mu: jstats.norm.logpdf(x, mu), TIMES, prior=prior, method="ml")
+    table = wf.compare({"only": fit}, curvature=True)
+    assert np.isnan(table["weight"]["only"]) and "not positive definite" in table["note"]["only"]
+    with pytest.raises(TypeError, match="`curvature`"):
+        wf.compare({"only": fit}, curvature="yes")
+
+
+def test_the_heading_says_what_orders_the_rows():
+    def heading(*fits, **options):
+        return str(wf.compare(dict(enumerate(fits)), **options)).splitlines()[0]
+
+    proper, improper = fitted(), fitted(prior=None)
+    assert heading(proper) == "Models by codelength in nats, best first"
+    assert heading(improper, improper) == "Models by BIC, best first"
+    assert heading(improper, proper).endswith("codelength in nats, best first, then by BIC")
+    assert "curvature" in heading(proper, curvature=True)

@@ -232,3 +232,24 @@ def test_randomised_residuals_of_censored_counts_are_normal():
     options = {"covariates": {"X": design}, "censored": counts > 3}
     fit = wf.fit(families.poisson_regression, np.minimum(counts, 3), **options)
     assert stats.kstest(drawn(fit)[3][1], "norm").pvalue > 0.05
+
+
+def test_censored_rows_are_counted_by_their_weights():
+    model, times = wf.families.exponential, np.array([1.0, 2.0, 3.0, 4.0])
+    fit = wf.fit(model, times, censored=[0, 1, 0, 1], weights=[1, 5, 2, 7])
+    assert "15, of which 12 censored" in fit.summary()
+    assert "15, of which 12 censored" in pickle.loads(pickle.dumps(fit)).summary()
+    mixed = stats.CensoredData(times, left=[0.5], right=[5.0], interval=[[1.0, 2.0]])
+    assert "7, of which 3 censored" in wf.fit(model, mixed, method="ml").summary()
+    fits = wf.fit_batch(model, [times, times], censored=[[0, 0, 0, 1], [0, 1, 1, 1]])
+    assert "4, of which 1 to 3 censored" in fits.summary()
+    assert "4, of which 3 censored" in jax.tree.map(lambda array: array[1], fits).summary()
+    assert "censored" not in wf.fit(model, times).summary()
+
+
+def test_a_name_is_kept_whole():
+    model = wf.Model(wf.families.exponential.logpdf, name="<2 kg or >9")
+    summary = wf.fit(model, [1.0, 2.0]).summary()
+    assert summary.startswith("Fit of <2 kg or >9\n") and repr(model) == "Model(<2 kg or >9)"
+    assert "Fit of &lt;2 kg or &gt;9" in summary._repr_html_()
+    assert repr(wf.Model(lambda x, rate: -rate * x)) == "Model(lambda)"

@@ -12,15 +12,14 @@ from wfjax._data.empirical import Spans, merged, rows_on
 from wfjax._infer.result import Fit
 from wfjax._model.signature import listed
 from wfjax._pipeline.problem import Problem
-from wfjax._report.summary import number
-from wfjax._report.tables import Report
-from wfjax._theory.prior_mass import judge
+from wfjax._report.comparison import HEADINGS, NUMBERS, comparison_report
+from wfjax._theory import formulas
+from wfjax._theory.prior_mass import Verdict, judge
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_NUMBERS = ("codelength", "assertion", "detail", "difference", "weight", "aic", "bic")
-_HEADINGS = {"aic": "AIC", "bic": "BIC"}
+_ROUNDING = 1e-9  # In nats. An assertion that is too short by less needs no remark.
 
 
 class Comparison(Mapping[str, dict[Hashable, Any]]):
@@ -30,21 +29,23 @@ class Comparison(Mapping[str, dict[Hashable, Any]]):
     and `note`. It prints as text, and shows as HTML in a notebook.
     """
 
-    def __init__(self, rows: Mapping[Hashable, Mapping[str, Any]]) -> None:
-        self._rows = rows
+    _curvature = False  # For a table that was pickled without it.
+
+    def __init__(self, rows: Mapping[Hashable, Mapping[str, Any]], curvature: bool) -> None:
+        self._rows, self._curvature = rows, curvature
 
     def __getitem__(self, column: str) -> dict[Hashable, Any]:
         # The printed headings serve too.
-        name = {heading: name for name, heading in _HEADINGS.items()}.get(column, column)
+        name = {heading: name for name, heading in HEADINGS.items()}.get(column, column)
         if name not in list(self):
             raise KeyError(f"There is no column {column!r}. Choose from {listed(self)}.")
         return {label: row[name] for label, row in self._rows.items()}
 
     def __iter__(self) -> Iterator[str]:
-        return iter((*_NUMBERS, "note"))
+        return iter((*NUMBERS, "note"))
 
     def __len__(self) -> int:
-        return len(_NUMBERS) + 1
+        return len(NUMBERS) + 1
 
     def to_frame(self) -> "pd.DataFrame":
         """The table as a pandas DataFrame, with the labels as its index. Needs the `plot` extra."""
@@ -52,23 +53,11 @@ class Comparison(Mapping[str, dict[Hashable, Any]]):
         index = pandas.Index(list(self._rows), name="model", tupleize_cols=False)
         return pandas.DataFrame({name: list(self[name].values()) for name in self}, index)
 
-    def _report(self) -> Report:
-        table = {"model": [str(label) for label in self._rows]}
-        for name in _NUMBERS:
-            table[_HEADINGS.get(name, name)] = [number(v, ".3f") for v in self[name].values()]
-        sharers: dict[str, list[str]] = {}
-        for label, note in self["note"].items():
-            sharers.setdefault(note, []).append(str(label))
-        notes = [f"{', '.join(labels)}: {note}." for note, labels in sharers.items() if note]
-        if np.isnan(list(self["weight"].values())).sum() > 1:
-            notes.append("Models that are not ranked are in order of BIC.")
-        return Report("Models by codelength in nats, best first", {}, table, {}, notes)
-
     def _repr_html_(self) -> str:
-        return self._report().html()
+        return comparison_report(self._rows, self._curvature).html()
 
     def __repr__(self) -> str:
-        return self._report().text()
+        return comparison_report(self._rows, self._curvature).text()
 
 
 class _Entry(NamedTuple):
@@ -79,7 +68,15 @@ class _Entry(NamedTuple):
     theta: np.ndarray
 
 
-def compare(fits: Mapping[Any, Fit]) -> Comparison:
+class _Standing(NamedTuple):
+    """A fit's assertion as it is counted, whether it is ranked, and what the reader should know."""
+
+    assertion: float
+    ranked: bool
+    remarks: list[str]
+
+
+def compare(fits: Mapping[Any, Fit], *, curvature: bool = False) -> Comparison:
     """Rank fits to the same data by their Wallace-Freeman codelength.
 
     `difference` is a codelength less the shortest, and `weight` is exp(-difference), scaled to
@@ -88,8 +85,15 @@ def compare(fits: Mapping[Any, Fit]) -> Comparison:
     order of BIC. A prior that is not one of `wf.priors` is integrated, and is ranked only if its
     mass is confirmed to be at most one.
 
+    The formula takes the prior to be flat within the estimate's uncertainty. A prior narrower than
+    that makes the assertion negative, which no message can be. The table counts such an assertion
+    as nil, and says so in `note`. `Fit.codelength` is the formula as it stands.
+
     Args:
         fits: `{label: fit}`. The models, priors, methods and covariates may differ.
+        curvature: Whether to add each prior's curvature, -∇² log π at the estimate, to the
+            information in the assertion. That suits narrow priors. The least that an assertion
+            then counts for is its limit under an ever narrower normal prior, (d/2) log 2πκ.
 
     Returns:
         A table that prints as text, shows as HTML in a notebook and has `to_frame()`. Index it by
@@ -113,6 +117,8 @@ def compare(fits: Mapping[Any, Fit]) -> Comparison:
         raise TypeError('`fits` must be a dict of fits by label, such as {"weibull": fit}.')
     if not fits:
         raise ValueError("`fits` is empty. Give at least one fit.")
+    if not isinstance(curvature, bool | np.bool_):
+        raise TypeError(f"`curvature` must be True or False, not {curvature!r}.")
     entries = []
     for label, fit in fits.items():
         problem, lane, theta = fit._single(f"Comparing {label!r}")
@@ -122,17 +128,28 @@ def compare(fits: Mapping[Any, Fit]) -> Comparison:
     for entry in entries:
         _check_same_data(reference, entry)
 
-    ranked, notes = zip(*(_standing(entry, reference) for entry in entries), strict=True)
-    lengths = np.where(ranked, [float(fit.codelength) for fit in fits.values()], np.nan)
-    differences = lengths - np.fmin.reduce(lengths)
+    standings = [_standing(entry, bool(curvature)) for entry in entries]
+    return Comparison(_ranked_rows(entries, standings, reference), bool(curvature))
+
+
+def _ranked_rows(
+    entries: list[_Entry], standings: list[_Standing], reference: _Entry
+) -> dict[Hashable, dict[str, Any]]:
+    """The rows of the table: those that are ranked by codelength, and then the rest by BIC."""
+    assertions = np.array([standing.assertion for standing in standings])
+    codelengths = assertions + [float(entry.fit.detail) for entry in entries]
+    ranked = np.where([standing.ranked for standing in standings], codelengths, np.nan)
+    differences = ranked - np.fmin.reduce(ranked)
     weights = np.exp(-differences) / (np.nansum(np.exp(-differences)) or 1.0)
+    bics = [float(entry.fit.bic) for entry in entries]
     rows = {}
-    for i in np.lexsort(np.array([[fit.bic for fit in fits.values()], lengths])):
-        label, fit = entries[i][:2]
-        values = (fit.codelength, fit.assertion, fit.detail, differences[i], weights[i])
-        numbers = map(float, (*values, fit.aic, fit.bic))
-        rows[label] = {**dict(zip(_NUMBERS, numbers, strict=True)), "note": notes[i]}
-    return Comparison(rows)
+    for i in np.lexsort(np.array([bics, ranked])):
+        fit = entries[i].fit
+        values = codelengths[i], assertions[i], fit.detail, differences[i], weights[i]
+        numbers = dict(zip(NUMBERS, map(float, (*values, fit.aic, fit.bic)), strict=True))
+        remarks = standings[i].remarks + _cautions(entries[i], reference)
+        rows[entries[i].label] = {**numbers, "note": "; ".join(remarks)}
+    return rows
 
 
 def _check_same_data(first: _Entry, second: _Entry) -> None:
@@ -167,24 +184,52 @@ def _terms(rows: Spans) -> Spans:
     return Spans(rows.lower.ravel(), rows.upper.ravel(), rows.weights.repeat(rows.lower[0].size))
 
 
-def _standing(entry: _Entry, reference: _Entry) -> tuple[bool, str]:
-    """Whether a fit's codelength can be ranked, and what the reader should know of it."""
-    fit, problem = entry.fit, entry.problem
-    if problem.observed.plan is None:
-        ranked, remark = False, "left or interval censoring has no expected information"
-    elif not np.isfinite(fit.codelength):
-        nil = fit.codelength == np.inf
-        cause = "prior is nil" if nil else "information is singular or the prior is not finite"
-        ranked, remark = False, f"the {cause} at the estimate"
-    else:
-        ranked, remark = judge(problem.prior, entry.theta)
-    remarks = [remark if ranked else f"not ranked, since {remark}"]
-    if ranked and fit.method != "wf":
+def _standing(entry: _Entry, curvature: bool) -> _Standing:
+    fit, prior = entry.fit, entry.problem.prior
+    assertion = float(fit.assertion)
+    ranked, remark = _judge_codelength(entry)
+    if not ranked:
+        return _Standing(assertion, False, [f"not ranked, since {remark}"])
+    remarks = [remark] if remark else []
+    least, spelled = 0.0, "nil"
+    if curvature:
+        hessian = prior.log_density(entry.theta, 2)[2][..., 0]
+        assertion += formulas.curvature_cost(fit.covariance(), hessian)
+        least = formulas.assertion_under_narrow_normal(len(entry.theta))
+        spelled = f"{least:.3f}, the least that a normal prior gives"
+    if np.isnan(assertion):
+        cause = "the information plus the prior's curvature is not positive definite"
+        return _Standing(assertion, False, [f"not ranked, since {cause}"])
+    if assertion < least - _ROUNDING:
+        remarks.append(
+            f"the assertion is negative ({assertion:.3f}), as the prior is narrower than the data "
+            f"can resolve, and is counted as {spelled}"
+        )
+    if fit.method != "wf":
         remarks.append(f'the codelength is at the "{fit.method}" estimate, and "wf" minimises it')
+    return _Standing(max(assertion, least), True, remarks)
+
+
+def _judge_codelength(entry: _Entry) -> Verdict:
+    """Whether a fit's codelength is the length of a message."""
+    codelength = entry.fit.codelength
+    if entry.problem.observed.plan is None:
+        return Verdict(False, "left or interval censoring has no expected information")
+    if codelength == np.inf:
+        return Verdict(False, "the prior is nil at the estimate")
+    if not np.isfinite(codelength):
+        cause = "the information is singular or the prior is not finite at the estimate"
+        return Verdict(False, cause)
+    return judge(entry.problem.prior, entry.theta)
+
+
+def _cautions(entry: _Entry, reference: _Entry) -> list[str]:
+    """What bears on AIC and BIC as well."""
+    fit, remarks = entry.fit, []
     if fit.status == Status.BOUNDARY:
         remarks.append("the estimate is on an edge of `bounds`, where each criterion is only rough")
     if not np.isclose(fit.n, reference.fit.n):
         remarks.append(
             f"its BIC has n = {fit.n:g}, and that of {reference.label} {reference.fit.n:g}"
         )
-    return ranked, "; ".join(filter(None, remarks))
+    return remarks

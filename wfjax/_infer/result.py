@@ -1,52 +1,28 @@
 """The result of a fit."""
 
+import copy
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, in_parts, is_traced, namespace, take
-from wfjax._core.linear import SINGULAR, invert
+from wfjax._core.arrays import Array, is_traced, namespace
 from wfjax._core.optional import require
 from wfjax._core.settings import quiet
 from wfjax._core.status import Status
 from wfjax._infer import intervals, profile
-from wfjax._model.domain import Domain
-from wfjax._model.layout import Layout
-from wfjax._model.model import title
-from wfjax._pipeline.careful import lanes_per_pass
+from wfjax._infer.about import About, about_problem
+from wfjax._infer.covariance import KINDS, covariances_of_replicates, data_covariances
+from wfjax._infer.picture import picture_of
 from wfjax._pipeline.estimate import Estimates
 from wfjax._pipeline.problem import Problem
 from wfjax._report.fit_plot import draw
-from wfjax._report.summary import Summary, columns, summarise
-from wfjax._theory.censoring import Observed
-from wfjax._theory.criterion import Criterion
-from wfjax._theory.likelihood import log_likelihood, score_products
+from wfjax._report.records import HAS_ESTIMATE, Results
+from wfjax._report.summary import Summary, summarise_batch, summarise_estimate, summarise_failure
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_KINDS = ("expected", "observed", "sandwich")
-
-
-@dataclasses.dataclass(frozen=True)
-class About:
-    """What a fit says that is not an array."""
-
-    layout: Layout
-    labels: tuple[str, ...]
-    method: str
-    model: str
-    support: str
-    constraints: tuple[tuple[float, float], ...]  # One for each name.
-    inferred: tuple[str, ...]
-    prior: str
-    proper: bool | None  # As in `JointPrior`.
-    jeffreys: bool
-    vector: bool
-    censoring: str
-    problem: Problem | None  # None if it holds tracers, which must not outlive their trace.
 
 
 @jax.tree_util.register_dataclass
@@ -79,6 +55,7 @@ class Fit:
     n: Array
     _lane: Array
     _about: About = dataclasses.field(metadata={"static": True})
+    _censored: Array | None = None  # How many of the n rows are censored.
 
     @property
     def params(self) -> dict[str, Array]:
@@ -142,23 +119,15 @@ class Fit:
                 under a wrong model too. Those two are NaN where A is not positive definite.
                 Under left or interval censoring, "expected" falls back on "observed".
         """
-        if kind not in _KINDS:
-            raise ValueError(f"`kind` must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")
+        if kind not in KINDS:
+            raise ValueError(f"`kind` must be one of {', '.join(map(repr, KINDS))}, not {kind!r}.")
         if kind in self._covariances:
             return self._covariances[kind].copy()
         problem = self._problem(f"The {kind} covariance")
-        criterion, d = problem.criterion("ml"), self._about.layout.size
-        lanes = np.ravel(self._lane)
-        theta = np.where(
-            np.isnan(np.ravel(self.loglik)), np.nan, np.reshape(self._theta, (-1, d)).T
-        )
-        found = in_parts(
-            lambda part: data_covariances(
-                criterion, take(problem.observed, lanes[part]), theta[:, part]
-            ),
-            len(lanes),
-            lanes_per_pass(criterion, problem.observed),
-        )
+        d = self._about.layout.size
+        failed = np.isnan(np.ravel(self.loglik))
+        theta = np.where(failed, np.nan, np.reshape(self._theta, (-1, d)).T)
+        found = covariances_of_replicates(problem, theta, np.ravel(self._lane))
         return np.moveaxis(found[kind], -1, 0).reshape(*np.shape(self._lane), d, d)
 
     @quiet
@@ -195,6 +164,7 @@ class Fit:
         """
         return self._about.layout.unflatten(self._ends(level, kind), axis=-2)
 
+    @quiet
     def summary(self, level: float = 0.95, kind: str = "wald") -> Summary:
         """A report on the fit: a string, which a notebook shows as HTML.
 
@@ -205,8 +175,17 @@ class Fit:
             kind: As for `confint`. "observed" and "sandwich" change the standard errors too.
         """
         self._check_concrete("A summary")
-        return summarise(self, level, kind)
+        intervals.normal_quantile(level)  # Checks the level, even where no interval is shown.
+        setting, results = self._about.setting(), self._results(kind)
+        if np.ndim(self._status):
+            return summarise_batch(setting, results, level)
+        if self.status not in HAS_ESTIMATE:
+            return summarise_failure(setting, results)
+        ends = np.asarray(self._ends(level, kind))
+        verdict = self._about.judge_codelength(results.theta, float(self.codelength))
+        return summarise_estimate(setting, results, ends, level, kind == "profile", verdict)
 
+    @quiet
     def to_frame(self, level: float = 0.95, kind: str = "wald") -> "pd.DataFrame":
         """The estimates as a pandas DataFrame. Needs the `plot` extra.
 
@@ -223,7 +202,10 @@ class Fit:
         if np.ndim(self._status):
             replicates = pandas.RangeIndex(len(codes), name="replicate")
             index = pandas.MultiIndex.from_product([replicates, index])
-        table = {name: each.ravel() for name, each in columns(self, level, kind).items()}
+        ends, results = np.asarray(self._ends(level, kind)), self._results(kind)
+        columns = {"estimate": results.estimate, "se": results.se, "bias": results.bias}
+        columns |= {"lower": ends[..., 0], "upper": ends[..., 1]}
+        table = {name: column.ravel() for name, column in columns.items()}
         table["status"] = np.array([each.name for each in Status])[codes].repeat(len(self.names))
         return pandas.DataFrame(table, index)
 
@@ -245,21 +227,37 @@ class Fit:
             ValueError: The fit failed, is a batch, has vector observations, or has been through
                 a pickle or a JAX transformation.
         """
-        return draw(*self._single("A plot"), ax)
+        return draw(picture_of(*self._single("A plot")), self._about.model, ax)
+
+    def _results(self, kind: str) -> Results:
+        """The numbers for a report, with the standard errors that go with a kind of interval."""
+        source = intervals.covariance_kind(kind)
+        variances = np.diagonal(np.asarray(self.covariance(source)), 0, -2, -1)
+        if source == "expected" and not self._about.has_expected_information:
+            source = "observed"
+        shared = ("loglik", "assertion", "detail", "aic", "bic", "monte_carlo_error", "steps", "n")
+        return Results(
+            theta=np.asarray(self._theta),
+            se=np.sqrt(variances),
+            se_source=source,
+            bias=np.array(self._bias),
+            status=np.asarray(self._status),
+            censored=None if self._censored is None else np.asarray(self._censored),
+            **{name: np.asarray(getattr(self, name)) for name in shared},
+        )
 
     def _ends(self, level: float, kind: str) -> Array:
         """Intervals for the flat parameters, (..., d, 2)."""
         z, covariance = intervals.normal_quantile(level), intervals.covariance_kind(kind)
-        layout, d = self._about.layout, self._about.layout.size
+        d = self._about.layout.size
         theta = self._theta.reshape(-1, d).T
         if kind == "profile":
             problem, status = self._problem("A profile interval"), np.asarray(self._status)
             lanes = np.ravel(self._lane)
             ends = profile.intervals(problem, self.method, np.asarray(theta), status, lanes, z)
         else:
-            constraints = dict(zip(layout.names, self._about.constraints, strict=True))
             matrices = self.covariance(covariance).reshape(-1, d, d).transpose(1, 2, 0)
-            pair = intervals.wald(Domain(layout.repeat(constraints)), theta, matrices, z)
+            pair = intervals.wald(self._about.domain, theta, matrices, z)
             ends = namespace(*pair).stack(pair)
         return ends.T.reshape(*self._theta.shape, 2)
 
@@ -282,7 +280,7 @@ class Fit:
                 f"{subject} needs one fit, and this is a batch. Pick a replicate with "
                 "`jax.tree.map(lambda a: a[i], fit)`."
             )
-        if self.status not in (Status.CONVERGED, Status.BOUNDARY):
+        if self.status not in HAS_ESTIMATE:
             raise ValueError(
                 f"{subject} needs an estimate, and this fit failed ({self.status.name}). "
                 "`fit` with throw=True gives the cause and the remedy."
@@ -297,10 +295,18 @@ class Fit:
             )
         return self._about.problem
 
+    def __copy__(self) -> "Fit":
+        # Left to itself, `copy` would go through `__reduce__`, which drops the data.
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        # The data and the model never change, so the copy can share them.
+        return jax.tree.map(lambda array: copy.deepcopy(array, memo), self)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # The model is usually a lambda, which cannot be pickled.
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        fields["_covariances"] = {kind: self.covariance(kind) for kind in _KINDS}
+        fields["_covariances"] = {kind: self.covariance(kind) for kind in KINDS}
         fields["_about"] = dataclasses.replace(self._about, problem=None)
         return Fit, tuple(fields.values())
 
@@ -320,17 +326,8 @@ class Fit:
         return f"Fit({self.method}, {self.status.name}, {values}{', ...' * (len(self.names) > 8)})"
 
 
-@quiet
-def data_covariances(criterion: Criterion, observed: Observed, theta: Array) -> dict[str, Array]:
-    density = criterion.density
-    inverse = invert(-log_likelihood(density, observed.parts, theta, 2).derivatives[2])
-    xp = namespace(inverse.matrix)
-    bread = xp.where(inverse.margin > SINGULAR, inverse.matrix, np.nan).transpose(2, 0, 1)
-    sandwich = bread @ score_products(density, observed.parts, theta).transpose(2, 0, 1) @ bread
-    return {"observed": bread.transpose(1, 2, 0), "sandwich": sandwich.transpose(1, 2, 0)}
-
-
 def make_fit(problem: Problem, method: str, found: Estimates, batch: bool, traced: bool) -> Fit:
+    """The `Fit` for the pipeline's estimates, whose replicate axis goes from last to first."""
     xp, lanes, theta = namespace(found.theta), len(problem.invalid), found.theta
     if batch or traced:
         kept = (found.status == Status.CONVERGED) | (found.status == Status.BOUNDARY)
@@ -350,22 +347,8 @@ def make_fit(problem: Problem, method: str, found: Estimates, batch: bool, trace
         array = own.broadcast_to(array, (*array.shape[:-1], lanes))  # Also makes it read-only.
         return own.moveaxis(array, -1, 0) if batch else array[..., 0]
 
-    density = problem.density
-    about = About(
-        density.layout,
-        problem.labels,
-        method,
-        title(problem.model),
-        density.support.label,
-        tuple(density.constraints.values()),
-        problem.inferred,
-        problem.prior.label,
-        problem.prior.proper,
-        bool(problem.prior.is_jeffreys),
-        density.vector,
-        problem.censoring,
-        None if traced else problem,
-    )
+    about, censored = about_problem(problem, method, traced), problem.observed.censored_size
     arrays = (theta, covariances, *found[2:-1], size, np.arange(lanes))
     fields: list[Any] = [*jax.tree.map(outward, arrays), about]
+    fields.append(None if censored is None else outward(censored))
     return Fit(*fields)

@@ -72,7 +72,10 @@ class Model:
 
 
 def title(model: Model) -> str:
-    return str(model.name or getattr(model.logpdf, "__name__", "model")).strip("<>")
+    """The model's name as it was given, or else that of its log-density."""
+    if model.name:
+        return str(model.name)
+    return str(getattr(model.logpdf, "__name__", "model")).replace("<lambda>", "lambda")
 
 
 def as_model(model: Any, support: Any = None, constraints: Any = None) -> Model:

@@ -3,137 +3,52 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
-from scipy.special import ndtri, ndtri_exp
 
-from wfjax._core.arrays import Array, take
+from wfjax._core.arrays import Array
 from wfjax._core.optional import require
-from wfjax._core.settings import quiet
-from wfjax._data.empirical import Spans, distribution, rows_on
-from wfjax._expect.integrate import integrate
-from wfjax._expect.sampling import form_of, invert_density, quantiles
-from wfjax._model.density import Density
-from wfjax._model.design import Design
-from wfjax._model.model import title
-from wfjax._pipeline.problem import Problem
+from wfjax._data.empirical import Spans
 from wfjax._report.figures import PLAIN, legend, new_axes
-from wfjax._theory.likelihood import Part, rows_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_BINS, _MAX_POINTS, _MAX_RESIDUALS, _CURVE = 60, 1000, 20_000, 400
+# More bins, or more points in the quantile plot or on the curve, could not be told apart.
+_MAX_BINS, MAX_POINTS, _CURVE = 60, 1000, 400
 _FENCE = 6.0  # In interquartile ranges. A heavy tail would squeeze the rest into one bin.
 _LOG_AXIS_RATIO = 300.0  # Of the deciles.
-_CDF_TOLERANCE = 1e-3
-_quantiles = jax.jit(quantiles, static_argnames="form")
 
 
-class _Picture(NamedTuple):
+class Picture(NamedTuple):
     """A sample, and the distribution to hold it against."""
 
     sample: Spans  # In order, and of mass one.
     size: int
     density: Callable[[Array], Array]
-    quantile: Callable[[Array], Array]
+    quantile: Callable[[Array], Array]  # Of at most `MAX_POINTS` probabilities.
     discrete: bool
     quantity: str
     sample_label: str
     curve_label: str
 
 
-def draw(problem: Problem, lane: int, theta: Array, ax: Any) -> Any:
-    if problem.density.vector:
-        raise ValueError(
-            "A plot needs scalar observations, and these are vectors. Draw from the model's "
-            "`sampler` at `fit.params`, and compare the draws with the data."
-        )
-    axes_type = require("matplotlib.axes").Axes
-    panels = list(np.ravel(np.array(ax, object))) if ax is not None else []
-    wrong = any(each is not None and not isinstance(each, axes_type) for each in panels)
-    if wrong or len(panels) > 2:
-        raise ValueError(f"`ax` must be Matplotlib axes or a pair of them, not {ax!r}.")
-    build = _of_residuals if problem.sample.covariates else _of_observations
-    design = take(problem.observed, [lane]).parts[0].design
-    picture = build(problem.density, design, theta, rows_on(problem.sample, lane))
+def draw(picture: Picture, title: str, ax: Any) -> Any:
+    """Draw the histogram and the quantile plot on `ax`, which is as for `Fit.plot`."""
     if ax is None:
-        panels = ax = new_axes(ncols=2, figsize=(9, 3.8))
-    for panel, fill in zip(panels, (_histogram, _quantile_plot), strict=False):
+        ax = new_axes(ncols=2, figsize=(9, 3.8))
+    for panel, fill in zip(_panels(ax), (_histogram, _quantile_plot), strict=False):
         if panel is not None:
             fill(panel, picture)
-            panel.set_title(title(problem.model), **PLAIN)
+            panel.set_title(title, **PLAIN)
     return ax
 
 
-def _of_observations(density: Density, design: Design, theta: Array, rows: Spans) -> _Picture:
-    sample, label = distribution(rows)
-    discrete = density.support.discrete
-
-    @quiet
-    def curve(x: Array) -> Array:
-        (log_density,), _ = rows_of(density, Part(design, None, x[:, None]), theta, 0)
-        return np.broadcast_to(np.exp(log_density[:, 0]), x.shape)
-
-    @quiet
-    def quantile(p: Array) -> Array:
-        inverse = invert_density(density, theta, design)
-        padded = np.resize(p, (1, _MAX_POINTS))  # One shape compiles once.
-        return np.asarray(_quantiles(inverse, padded, form_of(density)))[0, : len(p)]
-
-    size = max(int(rows.weights[np.isfinite(rows.upper)].sum()), len(sample.weights))
-    return _Picture(sample, size, curve, quantile, discrete, "observation", label, "fitted")
-
-
-@quiet
-def _of_residuals(density: Density, design: Design, theta: Array, rows: Spans) -> _Picture:
-    """Φ⁻¹(F(y)), with F(y) drawn evenly from its range where the row gives only a range."""
-    random = np.random.default_rng(0)
-    whole = (rows.weights % 1 == 0).all()
-    counts = np.cumsum(rows.weights if whole else rows.weights > 0)
-    size = int(min(counts[-1], _MAX_RESIDUALS))
-    # One draw from each of `size` equal strata, which is every repeat of every row if they fit.
-    marks = (np.arange(size) + random.random(size)) * (counts[-1] / size)
-    chosen = np.searchsorted(counts, marks, side="right")
-    rows, design = rows.pick(chosen), design.rows(chosen)
-    lower = rows.lower - (rows.exact & density.support.discrete)
-    at_upper = at_lower = _log_tails(density, design, theta, rows.upper)
-    if randomised := (lower != rows.upper).any():
-        at_lower = _log_tails(density, design, theta, lower)
-    share = random.random(size)
-    below, above = np.logaddexp(at_lower + np.log1p(-share), at_upper + np.log(share))
-    residuals = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
-    if not np.isfinite(residuals).all():
-        raise ValueError(
-            f"Row {chosen[np.argmin(np.isfinite(residuals))]} of `data` has no finite quantile "
-            "residual: it is on an end of the support, or the integral up to it does not settle."
-        )
-    return _Picture(
-        distribution(Spans(residuals, residuals, np.ones(size) if whole else rows.weights))[0],
-        size,
-        lambda x: np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi),
-        ndtri,
-        False,
-        "randomised " * bool(randomised) + "quantile residual",
-        "residuals" + f" ({size:,} of {counts[-1]:,.0f})" * bool(size < counts[-1]),
-        "standard normal",
-    )
-
-
-def _log_tails(density: Density, design: Design, theta: Array, x: Array) -> Array:
-    """log P(X ≤ x) and log P(X > x) for each row. Each keeps its digits far out in its tail."""
-    x, end = x[:, None], np.full((1, 1), np.inf)
-    # An infinite x leaves nothing to integrate, and any finite one may stand in for it.
-    cut = np.where(np.isfinite(x), x, 0.0)
-    tails = [
-        integrate(density, design.local(theta), design.features, 0, within=within)
-        for within in ((-end, cut), (cut, end))
-    ]
-    masses = np.stack([tail.log_mass for tail in tails])
-    masses = masses - np.logaddexp(*masses)
-    error = sum(tail.error * np.exp(mass) for tail, mass in zip(tails, masses, strict=True))
-    masses = np.where(error < _CDF_TOLERANCE, masses, np.nan)
-    return np.where(np.isfinite(x), masses, np.log(1.0 * np.stack([x > 0, x < 0])))[..., 0]
+def _panels(ax: Any) -> list["Axes | None"]:
+    axes_type = require("matplotlib.axes").Axes
+    panels = list(np.ravel(np.array(ax, object)))
+    if len(panels) > 2 or not all(each is None or isinstance(each, axes_type) for each in panels):
+        raise ValueError(f"`ax` must be Matplotlib axes or a pair of them, not {ax!r}.")
+    return panels
 
 
 def _known_quantiles(sample: Spans) -> tuple[Array, Array]:
@@ -154,7 +69,7 @@ def _spread(sample: Spans) -> tuple[Array, bool]:
     return np.array([values[0], first, third, values[-1]]), bool(logarithmic)
 
 
-def _edges(picture: _Picture) -> tuple[Array, bool]:
+def _edges(picture: Picture) -> tuple[Array, bool]:
     """The edges of the bins, and whether they are even in the logarithm."""
     marks, logarithmic = _spread(picture.sample)
     logarithmic = logarithmic and not picture.discrete
@@ -176,7 +91,7 @@ def _edges(picture: _Picture) -> tuple[Array, bool]:
     return (np.exp(edges + slack) if logarithmic else edges), logarithmic
 
 
-def _binned(picture: _Picture, edges: Array) -> Array:
+def _binned(picture: Picture, edges: Array) -> Array:
     """The mass in each bin. That of an interval is spread evenly, unless it has an open end."""
     sample = picture.sample
     points = sample.pick(sample.exact)
@@ -186,7 +101,7 @@ def _binned(picture: _Picture, edges: Array) -> Array:
     return np.histogram(points.lower, edges, weights=points.weights)[0] + np.diff(below)
 
 
-def _histogram(ax: "Axes", picture: _Picture) -> None:
+def _histogram(ax: "Axes", picture: Picture) -> None:
     edges, logarithmic = _edges(picture)
     mass = _binned(picture, edges)
     heights = mass / np.diff(np.log(edges) if logarithmic else edges)
@@ -215,11 +130,11 @@ def _histogram(ax: "Axes", picture: _Picture) -> None:
     legend(ax, [bars, curve])
 
 
-def _quantile_plot(ax: "Axes", picture: _Picture) -> None:
+def _quantile_plot(ax: "Axes", picture: Picture) -> None:
     p, observed = _known_quantiles(picture.sample)
-    if len(p) > _MAX_POINTS:
+    if len(p) > MAX_POINTS:
         # Thin the middle, and keep the tails, where a model fails first.
-        shares = (1 - np.cos(np.linspace(0, np.pi, _MAX_POINTS))) / 2
+        shares = (1 - np.cos(np.linspace(0, np.pi, MAX_POINTS))) / 2
         kept = np.unique(np.round(shares * (len(p) - 1)).astype(int))
         p, observed = p[kept], observed[kept]
     if len(p):

@@ -30,6 +30,11 @@ class Observed(NamedTuple):
         return math.prod(self.parts[0].values.shape[:-1])
 
     @property
+    def censored_size(self) -> Array | None:
+        """The weight of the censored rows, (R,). None if the sample has no such part."""
+        return self.parts[1].weights.sum(axis=0) if len(self.parts) > 1 else None
+
+    @property
     def plan_or_uncensored(self) -> Plan:
         design = self.parts[0].design
         return self.plan or Plan(design, np.ones((design.distinct, 1)))
