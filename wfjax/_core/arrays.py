@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from wfjax._core.threads import check_interrupt
+
 Array: TypeAlias = Any
 _T = TypeVar("_T")
 _SHORT = 8
@@ -74,6 +76,7 @@ def loop(proceed: Callable[[_T], Array], step: Callable[[_T], _T], state: _T, xp
     if xp is jnp:
         return jax.lax.while_loop(proceed, step, state)
     while proceed(state):
+        check_interrupt()
         state = step(state)
     return state
 
@@ -114,6 +117,7 @@ def put(tree: _T, lanes: Any, parts: _T) -> None:
 
 def in_parts(function: Callable[[slice], _T], count: int, size: int) -> _T:
     """`function` of each run of `size` lanes in turn, joined. This bounds the memory."""
+    check_interrupt()
     size = max(size, 1)
     if count <= size:
         return function(slice(0, count))
