@@ -11,6 +11,7 @@ import numpy as np
 from wfjax._core.arrays import namespace
 from wfjax._study import hosts
 from wfjax._study.checkpoint import Checkpoint
+from wfjax._study.draws import scenario_key
 from wfjax._study.progress import progress_bar
 from wfjax._study.record import Plan, Record
 from wfjax._study.scenario import Scenario
@@ -94,7 +95,7 @@ def _chunks(scenarios: Sequence[Scenario], replicates: int, done: int) -> Iterat
 def _run_chunk(plan: Plan, scenarios: Sequence[Scenario], chunk: _Chunk, kept: np.ndarray) -> Tally:
     """Fit and tally one chunk, and copy its estimates to `kept` if the plan keeps them."""
     scenario = scenarios[chunk.scenario]
-    key = jax.random.fold_in(jax.random.key(plan.seed), chunk.scenario)
+    key = scenario_key(plan.seed, chunk.scenario)
     by_method = scenario.run(key, chunk.first, chunk.size)
     fits = [by_method[method] for method in plan.methods]
     estimates, status, covered = (namespace(*each).stack(each) for each in zip(*fits, strict=True))
