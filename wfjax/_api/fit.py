@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from wfjax._api.confirm import confirmed
 from wfjax._core.arrays import take
 from wfjax._core.settings import quiet
 from wfjax._core.status import Status
@@ -95,8 +96,11 @@ def fit(
     sample = sample_for(
         model, data, covariates, weights=weights, censored=censored, censor_at=censor_at
     )
-    problem = pose(model, sample, init, prior, bounds, Options(tol, max_steps, None, solver), False)
-    (found,) = estimates_of(problem, [method])
+    options = Options(tol, max_steps, None, solver)
+    problem, (found,) = confirmed(
+        lambda: pose(model, sample, init, prior, bounds, options, False),
+        lambda problem: estimates_of(problem, [method]),
+    )
     if problem.traced:
         return make_fit(problem, method, found, False, True)
     criterion = problem.criterion(method)
@@ -166,8 +170,11 @@ def fit_batch(
         censor_at=censor_at,
         batch=True,
     )
-    problem = pose(model, sample, init, prior, bounds, Options(tol, max_steps, None, solver), True)
-    (found,) = estimates_of(problem, [method], devices)
+    options = Options(tol, max_steps, None, solver)
+    problem, (found,) = confirmed(
+        lambda: pose(model, sample, init, prior, bounds, options, True),
+        lambda problem: estimates_of(problem, [method], devices),
+    )
     if not problem.traced:
         _check_batch(problem, method, found)
     return make_fit(problem, method, found, True, problem.traced)

@@ -1,6 +1,7 @@
 """The theory at given parameter values: information, cumulants, bias, penalty and codelength."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from wfjax._api.confirm import agrees_at
 from wfjax._core.arrays import Array, is_traced, namespace
 from wfjax._core.errors import ModelError
 from wfjax._core.linear import SINGULAR, Inverse, invert
@@ -30,7 +32,7 @@ from wfjax._model.layout import read_values
 from wfjax._model.model import Model, as_model
 from wfjax._model.prior import JointPrior, read_prior
 from wfjax._model.signature import Signature, find_layout, listed
-from wfjax._model.source import trace_model
+from wfjax._model.source import as_written, trace_model
 from wfjax._pipeline.diagnose import check_short_cuts
 from wfjax._pipeline.problem import (
     Options,
@@ -314,7 +316,8 @@ def codelength(
         model, data, covariates, weights=weights, censored=censored, censor_at=censor_at
     )
     values = read_values(params, "params")
-    problem = pose(
+    posed = functools.partial(
+        pose,
         dataclasses.replace(model, init=None),
         sample,
         values,
@@ -324,15 +327,21 @@ def codelength(
         False,
         "params",
     )
-    density, layout = problem.density, problem.density.layout
+    problem = posed()
+    layout = problem.density.layout
     if missing := [name for name in layout.names if name not in values]:
         raise ModelError(f"`params` lacks {listed(missing)}. Give it there or in `covariates`.")
     problem.criterion("wf")
-    theta, plan = layout.flatten(values)[:, None], problem.observed.plan_or_uncensored
+    theta = layout.flatten(values)[:, None]
+    (loglik,), error = log_likelihood(problem.density, problem.observed.parts, theta, 0)
+    if not (problem.traced or is_traced(theta) or agrees_at(problem, 0, theta[:, 0], loglik[0])):
+        with as_written():
+            problem = posed()
+        (loglik,), error = log_likelihood(problem.density, problem.observed.parts, theta, 0)
+    density, plan = problem.density, problem.observed.plan_or_uncensored
     member = Member(model, density, problem.inferred, theta, Rows({}, {}, None, None), plan)
     expected, factor = member.expected(2)
     logdet = member.inverse(expected).logdet
-    (loglik,), error = log_likelihood(density, problem.observed.parts, theta, 0)
     if not (problem.traced or is_traced(theta)):
         check_short_cuts(problem, theta, 0)
     loglik = namespace(loglik, error).where(error <= TOLERANCE, loglik, np.nan)

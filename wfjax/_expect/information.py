@@ -118,7 +118,7 @@ def _closed_form(density: Density) -> LaneMap:
         return [information(row["#theta"]), jax.jacfwd(information)(row["#theta"])]
 
     shapes = {n: s for n, s in program.inputs.items() if n not in density.layout.names}
-    return LaneMap(one_row, {**shapes, "#theta": (d,)}, program.traced)
+    return LaneMap(one_row, {**shapes, "#theta": (d,)}, program)
 
 
 def find_fault(density: Density, expected: Expected) -> Array:

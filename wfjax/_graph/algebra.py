@@ -2,17 +2,19 @@
 
 Each rewrite keeps the value wherever the signs known of the inputs hold. Splitting logarithms
 and powers separates what depends on the data from what depends on the parameters, and spares
-the overflow of x / scale in a far tail.
+the overflow of x / scale in a far tail. The two ways in which a rewrite may give a number where
+JAX gives none, overflow and a factor of zero, are in known_errors.py.
 """
 
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from wfjax._graph.node import Node, Sign, constant, make, rewrite
+from wfjax._graph.node import Node, Sign, constant, make, ordered, rewrite
 from wfjax._graph.ops import OPS
 
 ZERO, ONE = constant(0.0), constant(1.0)
+_DEFINED_EVERYWHERE = {"input", "constant", "add", "mul", "integer_pow", "abs"}
 
 
 def apply(op: str, *operands: Node | float) -> Node:
@@ -24,7 +26,7 @@ def apply(op: str, *operands: Node | float) -> Node:
     simpler = _RULES[op](*args) if op in _RULES else None
     if simpler is not None:
         return simpler
-    if op.startswith(("lgamma", "polygamma")) and _positive(args[0]):
+    if op.startswith(("lgamma", "polygamma")) and _almost_positive(args[0]):
         op = op.rstrip("+") + "+"
     return make(op, args, sign=_sign(op, args))
 
@@ -69,6 +71,17 @@ def _positive(node: Node) -> bool:
     return node.sign == Sign.POSITIVE
 
 
+def _almost_positive(node: Node) -> bool:
+    return node.sign >= Sign.ALMOST_POSITIVE
+
+
+def _never_nan(node: Node) -> bool:
+    return all(
+        each.op in _DEFINED_EVERYWHERE or (each.op == "div" and _positive(each.args[1]))
+        for each in ordered([node])
+    )
+
+
 def _sign(op: str, args: tuple[Node, ...]) -> Sign:
     signs = [arg.sign for arg in args]
     if op == "add":
@@ -81,6 +94,8 @@ def _sign(op: str, args: tuple[Node, ...]) -> Sign:
         return min(signs[1:])
     if op == "integer_pow":
         return max(signs[0], Sign.UNKNOWN if args[1].data % 2 else Sign.NONNEGATIVE)
+    if op == "pow" and _almost_positive(args[0]):
+        return Sign.ALMOST_POSITIVE
     if op in ("sqrt", "log1p", "expm1"):
         return max(signs[0], OPS[op].sign)
     return OPS[op].sign
@@ -133,9 +148,9 @@ def _div(a: Node, b: Node) -> Node | None:
 def _log(a: Node) -> Node | None:
     if a.op == "exp":
         return a.args[0]
-    if a.op in ("mul", "div") and any(map(_positive, a.args)):
+    if a.op in ("mul", "div") and any(map(_almost_positive, a.args)):
         return (add if a.op == "mul" else sub)(log(a.args[0]), log(a.args[1]))
-    if a.op == "integer_pow" and _positive(a.args[0]):
+    if a.op == "integer_pow" and _almost_positive(a.args[0]):
         return mul(a.args[1], log(a.args[0]))
     if a.op == "sqrt":
         return mul(0.5, log(a.args[0]))
@@ -160,7 +175,9 @@ def _log1p(a: Node) -> Node | None:
 def _pow(a: Node, b: Node) -> Node | None:
     if b.number is not None and float(b.number).is_integer() and abs(b.number) <= 8:
         return apply("integer_pow", a, b)
-    return apply("exp", mul(b, log(a))) if _positive(a) else None
+    # 0 ** 0 is one, but exp(0 * log 0) is NaN.
+    never_both_zero = _positive(a) or _positive(b) or b.number is not None
+    return apply("exp", mul(b, log(a))) if _almost_positive(a) and never_both_zero else None
 
 
 def _select(condition: Node, if_true: Node, if_false: Node) -> Node | None:
@@ -172,7 +189,7 @@ def _select(condition: Node, if_true: Node, if_false: Node) -> Node | None:
 def _less(a: Node, b: Node, *, strict: bool) -> Node | None:
     if b is ZERO and (_positive(a) or (strict and a.sign)):
         return constant(False)
-    if a is ZERO and (_positive(b) or (not strict and b.sign)):
+    if a is ZERO and (_positive(b) or (not strict and b.sign)) and _never_nan(b):
         return constant(True)
     return None
 
@@ -199,11 +216,13 @@ _RULES: dict[str, Callable[..., Node | None]] = {
     "pow": _pow,
     "integer_pow": lambda a, b: ONE if b.number == 0 else a if b.number == 1 else None,
     "abs": lambda a: a if a.sign else None,
-    "sign": lambda a: ONE if _positive(a) else None,
+    "even_abs": lambda a: a if _positive(a) else None,
+    "sign": lambda a: ONE if _positive(a) and _never_nan(a) else None,
     "select": _select,
     "snap_add": lambda a, b: add(a, b) if ZERO in (a, b) else None,
     "lt": lambda a, b: _less(a, b, strict=True),
     "le": lambda a, b: _less(a, b, strict=False),
+    "past_pole": lambda a, b: _less(a, b, strict=False),
     "eq": _equal,
     "and": lambda a, b: _logical(a, b, neutral=True),
     "or": lambda a, b: _logical(a, b, neutral=False),

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 
 from wfjax._graph.algebra import ONE, ZERO, add, apply, div, mul, sub
+from wfjax._graph.constant_rows import hold_constant_rows
 from wfjax._graph.node import Node, ordered
 from wfjax._graph.ops import OPS
 
@@ -40,11 +41,14 @@ def _chain(node: Node, changes: list[Node]) -> Node:
 
 def derivatives(root: Node, variables: Sequence[Node], order: int) -> dict[tuple[int, ...], Node]:
     """Every distinct partial derivative up to `order`, keyed by its sorted indices."""
-    found: dict[tuple[int, ...], Node] = {(): root}
+    found: dict[tuple[int, ...], Node] = {
+        (): hold_constant_rows(root, variables) if order else root
+    }
     for depth in range(order):
         parents = list(itertools.combinations_with_replacement(range(len(variables)), depth))
         for index, by in enumerate(variables):
             keys = [key for key in parents if not key or key[-1] <= index]
             slopes = differentiate([found[key] for key in keys], by)
             found.update({(*key, index): slope for key, slope in zip(keys, slopes, strict=True)})
+    found[()] = root
     return found

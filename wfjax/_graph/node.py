@@ -13,9 +13,13 @@ import numpy as np
 
 
 class Sign(enum.IntEnum):
+    """What is known of a value, if it is not NaN."""
+
     UNKNOWN = 0
     NONNEGATIVE = 1
-    POSITIVE = 2
+    # Positive, but for an observation at the end of its support or a result that underflows.
+    ALMOST_POSITIVE = 2
+    POSITIVE = 3
 
 
 class Node:
@@ -137,19 +141,3 @@ def rewrite(
 
 def holds_tracers(roots: Iterable[Node]) -> bool:
     return any(root.traced for root in roots)
-
-
-def digest(roots: Iterable[Node]) -> str:
-    """A name for the graph that is the same in every process."""
-    roots = list(roots)
-    position = {node: index for index, node in enumerate(ordered(roots))}
-
-    def spell(key: Any) -> Any:
-        if isinstance(key, tuple):
-            return [spell(part) for part in key]
-        if isinstance(key, Node):
-            return digest([key])
-        return getattr(key, "__qualname__", type(key).__name__) if callable(key) else key
-
-    lines = [(n.op, [position[arg] for arg in n.args], spell(n.key), n.shape) for n in position]
-    return hashlib.sha256(repr((lines, [position[root] for root in roots])).encode()).hexdigest()

@@ -89,6 +89,8 @@ def _polygamma(order: Array, x: Array) -> Array:
 def _integer_power(x: Array, exponent: float) -> Array:
     if exponent == 2:
         return x * x
+    if exponent == 0:
+        return np.ones_like(x)
     power = functools.reduce(operator.mul, [x] * abs(int(exponent)))
     return power if exponent > 0 else 1.0 / power
 
@@ -101,6 +103,11 @@ def _pow_partials(f: Any, y: Any, a: Any, b: Any) -> tuple[Any, Any]:
 def _max_partials(f: Any, y: Any, a: Any, b: Any) -> tuple[Any, Any]:
     share = f("select", f("eq", a, b), 0.5, f("float", f("eq", y, a)))
     return share, f("sub", 1.0, share)
+
+
+def _abs_partials(f: Any, y: Any, x: Any) -> tuple[Any]:
+    # The slope at zero is one, as in JAX. A smooth function of |x| then keeps its curvature there.
+    return (f("select", f("le", 0.0, x), 1.0, -1.0),)
 
 
 def _i1e_partials(f: Any, y: Any, x: Any) -> tuple[Any]:
@@ -128,6 +135,7 @@ _define("float", lambda x: np.asarray(x, float), lambda x: jnp.asarray(x, float)
 for _name, _function in {
     "lt": "less",
     "le": "less_equal",
+    "past_pole": "less_equal",  # Of xlogy's second argument. keys.py must tell it from "le".
     "eq": "equal",
     "and": "logical_and",
     "or": "logical_or",
@@ -140,14 +148,17 @@ for _name, _function in {
 }.items():
     _define(_name, getattr(np, _function), getattr(jnp, _function))
 
-_POSITIVE, _NONNEGATIVE = Sign.POSITIVE, Sign.NONNEGATIVE
+_UNDERFLOWS, _NONNEGATIVE = Sign.ALMOST_POSITIVE, Sign.NONNEGATIVE
+_define("held", lambda x: x, jax.lax.stop_gradient)  # A value with no derivative.
+_define("unbounded", lambda x: x, lambda x: x)  # Marks data that may be infinite.
 _define("snap_add", _snap_add, _snap_add, lambda f, y, a, b: (1.0, 1.0))
 _define("max", np.maximum, jnp.maximum, _max_partials)
 _define("min", np.minimum, jnp.minimum, _max_partials)
-_define("abs", np.abs, jnp.abs, lambda f, y, x: (f("sign", x),), _NONNEGATIVE)
+_define("abs", np.abs, jnp.abs, _abs_partials, _NONNEGATIVE)
+_define("even_abs", np.abs, jnp.abs, lambda f, y, x: (f("sign", x),), _NONNEGATIVE)
 _define("pow", np.power, jnp.power, _pow_partials)
 _define("sqrt", np.sqrt, jnp.sqrt, lambda f, y, x: (f("div", 0.5, y),), _NONNEGATIVE)
-_define("exp", np.exp, jnp.exp, lambda f, y, x: (y,), _POSITIVE)
+_define("exp", np.exp, jnp.exp, lambda f, y, x: (y,), _UNDERFLOWS)
 _define("expm1", np.expm1, jnp.expm1, lambda f, y, x: (f("exp", x),))
 _define("log", np.log, special.log, lambda f, y, x: (f("div", 1.0, x),))
 _define("log1p", np.log1p, special.log1p, lambda f, y, x: (f("div", 1.0, f("add", 1.0, x)),))
@@ -174,14 +185,14 @@ _define(
     lambda x: 1.0 / (1.0 + np.exp(-x)),
     jax.lax.logistic,
     lambda f, y, x: (f("mul", y, f("logistic", f("mul", -1.0, x))),),
-    _POSITIVE,
+    _UNDERFLOWS,
 )
 _define("sin", np.sin, jnp.sin, lambda f, y, x: (f("cos", x),))
 _define("cos", np.cos, jnp.cos, lambda f, y, x: (f("mul", -1.0, f("sin", x)),))
 _define("tan", np.tan, jnp.tan, lambda f, y, x: (_one_plus_square(f, y),))
 _define("atan", np.arctan, jnp.arctan, lambda f, y, x: (f("div", 1.0, _one_plus_square(f, x)),))
 _define("sinh", np.sinh, jnp.sinh, lambda f, y, x: (f("cosh", x),))
-_define("cosh", np.cosh, jnp.cosh, lambda f, y, x: (f("sinh", x),), _POSITIVE)
+_define("cosh", np.cosh, jnp.cosh, lambda f, y, x: (f("sinh", x),), Sign.POSITIVE)
 _define("tanh", np.tanh, jnp.tanh, lambda f, y, x: (_one_plus_square(f, y, -1.0),))
 _define(
     "asinh",
@@ -190,21 +201,21 @@ _define(
     lambda f, y, x: (f("div", 1.0, f("sqrt", _one_plus_square(f, x))),),
 )
 _define("erf", sp.erf, jsp.erf, lambda f, y, x: _gauss(f, x, 1.0))
-_define("erfc", sp.erfc, jsp.erfc, lambda f, y, x: _gauss(f, x, -1.0), _POSITIVE)
+_define("erfc", sp.erfc, jsp.erfc, lambda f, y, x: _gauss(f, x, -1.0), _UNDERFLOWS)
 _define("log_ndtr", sp.log_ndtr, special.log_ndtr, lambda f, y, x: (f("inverse_mills", x),))
 _define(
     "inverse_mills",
     lambda x: math.sqrt(2 / math.pi) / sp.erfcx(-x / math.sqrt(2)),
     special.inverse_mills,
     lambda f, y, x: (f("mul", -1.0, f("mul", y, f("add", x, y))),),
-    _POSITIVE,
+    _UNDERFLOWS,
 )
 _define(
     "bessel_i0e",
     sp.i0e,
     jsp.i0e,
     lambda f, y, x: (f("sub", f("bessel_i1e", x), f("mul", f("sign", x), y)),),
-    _POSITIVE,
+    _UNDERFLOWS,
 )
 _define("bessel_i1e", sp.i1e, jsp.i1e, _i1e_partials)
 
@@ -222,3 +233,26 @@ for _suffix, _lgamma, _general in (
             _lgamma if _order < 0 else functools.partial(_general, _order),
             functools.partial(lambda following, f, y, x: (f(following, x),), _next),
         )
+
+
+def _polygamma_gap(order: int, a: Array, b: Array) -> Array:
+    """ψ(a) - ψ(a + b), for the polygamma function ψ of this order."""
+    xp, op = namespace(a, b), OPS[f"polygamma{order}"]
+    polygamma = op.numpy if xp is np else op.jax
+    far = (a > special.SERIES_FROM) & (a + b > special.SERIES_FROM)
+    return xp.where(far, special.stirling_gap(order, a, b), polygamma(a) - polygamma(a + b))
+
+
+def _gap_partials(order: int, f: Any, y: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    return f(f"gap{order + 1}", a, b), f("mul", -1.0, f(f"polygamma{order + 1}", f("add", a, b)))
+
+
+_define(
+    "betaln",
+    special.betaln,
+    special.betaln,
+    lambda f, y, a, b: (f("gap0", a, b), f("gap0", b, a)),
+)
+for _order in range(_POLYGAMMA_ORDERS - 1):
+    _gap = functools.partial(_polygamma_gap, _order)
+    _define(f"gap{_order}", _gap, _gap, functools.partial(_gap_partials, _order))

@@ -17,7 +17,9 @@ import numpy as np
 
 from wfjax._core.arrays import Array, common_shape, namespace
 from wfjax._core.errors import ModelError
+from wfjax._graph.batching import can_deadlock, over_lanes
 from wfjax._graph.calculus import derivatives
+from wfjax._graph.constant_rows import hold_constant_rows
 from wfjax._graph.node import Node, holds_tracers, ordered
 from wfjax._graph.ops import OPS
 
@@ -70,7 +72,7 @@ class Program:
 
     @functools.cached_property
     def _over_lanes(self) -> "LaneMap":
-        return LaneMap(self.run, self.inputs, self.traced)
+        return LaneMap(self.run, self.inputs, self)
 
 
 def _getter(slots: list[int]) -> Callable[[list[Array]], Sequence[Array]]:
@@ -86,10 +88,13 @@ class LaneMap:
     """
 
     def __init__(
-        self, function: Callable[[Inputs], Any], shapes: Mapping[str, tuple[int, ...]], traced: bool
+        self, function: Callable[[Inputs], Any], shapes: Mapping[str, tuple[int, ...]], of: Program
     ) -> None:
-        self._function, self._shapes, self._traced = function, shapes, traced
-        self._compiled = jax.jit(jax.vmap(function))
+        """`function` takes inputs of these `shapes`, and runs the program `of`."""
+        self._function, self._shapes, self._traced = function, shapes, of.traced
+        calls = (node.data for node in ordered(of.roots) if node.op == "call")
+        self._mapped = over_lanes(function, any(can_deadlock(call.equations) for call in calls))
+        self._compiled = jax.jit(self._mapped)
 
     @functools.cached_property
     def _tile(self) -> int:
@@ -110,7 +115,7 @@ class LaneMap:
             name: xp.broadcast_to(inputs[name], lanes + shape).reshape(count, *shape)
             for name, shape in self._shapes.items()
         }
-        outputs = jax.vmap(self._function)(flat) if xp is jnp else self._in_tiles(flat, count)
+        outputs = self._mapped(flat) if xp is jnp else self._in_tiles(flat, count)
         return [output.reshape(lanes + output.shape[1:]) for output in outputs]
 
     def _in_tiles(self, flat: Inputs, count: int) -> list[Array]:
@@ -164,25 +169,30 @@ class Differentiable:
             self._automatic[order] = LaneMap(
                 functools.partial(self._one_lane, order),
                 {**shapes, "#point": (self.size,)},
-                self._value.traced,
+                self._value,
             )
         try:
             tensors = self._automatic[order]({**others, "#point": xp.moveaxis(point, 0, -1)})
-        except (NotImplementedError, ValueError) as error:
+        except (NotImplementedError, TypeError, ValueError) as error:
             raise ModelError(
                 f"JAX cannot take {order} derivatives of the function: {error}\n"
                 "Write that part with functions that JAX can differentiate, or give it a "
-                "jax.custom_jvp rule."
+                "jax.custom_jvp rule. A jax.custom_vjp rule does not serve."
             ) from error
         return [
             xp.moveaxis(tensor, tuple(range(-depth, 0)), tuple(range(depth)))
             for depth, tensor in enumerate(tensors)
         ]
 
+    @functools.cached_property
+    def for_jax(self) -> Program:
+        """The value, in a form whose forward derivatives JAX can take on every row."""
+        return Program([hold_constant_rows(self.root, self.variables)])
+
     def _one_lane(self, order: int, inputs: Inputs) -> list[Array]:
         def value(point: Array) -> Array:
             named = {**inputs, **name_variables(self.variables, point)}
-            return jnp.asarray(self._value.run(named)[0], float)
+            return jnp.asarray(self.for_jax.run(named)[0], float)
 
         # Forward mode, since reverse mode spreads a NaN from the untaken branch of a `where`.
         functions = [value]

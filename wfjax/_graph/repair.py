@@ -1,22 +1,44 @@
-"""Replace `betaln`, whose value and higher derivatives in JAX are unsound.
+"""Put sound forms in place of the functions that JAX gets wrong, which known_errors.py lists.
 
-It leaves no name in a jaxpr, so it is found by its shape: the graph of the installed version.
+Each is found by its shape in the graph, since `betaln` leaves no name in a jaxpr.
 """
 
 import functools
+from collections.abc import Callable
 
-from jax.scipy.special import betaln
+import jax.numpy as jnp
+from jax.scipy import special
 
-from wfjax._graph.algebra import add, apply, rebuild, sub
-from wfjax._graph.node import Node, make, ordered, rewrite, variable
+from wfjax._graph.algebra import rebuild
+from wfjax._graph.node import Node, constant, make, ordered, rewrite, variable
 from wfjax._graph.trace import trace
 
 _SLOTS = variable("#a"), variable("#b")
 
 
+def _times_log(op: str, pole: float, a: Node, b: Node) -> Node:
+    """a log b, which is zero for a = 0 even where the logarithm is not finite."""
+    is_zero = make("eq", (a, constant(0.0)))
+    spared = make("and", (is_zero, make("past_pole", (b, constant(pole)))))
+    return make("mul", (a, make(op, (make("select", (spared, constant(pole + 1), b)),))))
+
+
+def _i0(a: Node) -> Node:
+    return make("mul", (make("exp", (make("even_abs", (a,)),)), make("bessel_i0e", (a,))))
+
+
+# Operations without which the function cannot be there, the function, and its sound form.
+_REPAIRS: list[tuple[set[str], Callable[..., object], Callable[..., Node]]] = [
+    ({"lgamma", "select", "log1p"}, special.betaln, lambda a, b: make("betaln", (a, b))),
+    ({"and", "log"}, special.xlogy, functools.partial(_times_log, "log", 0.0)),
+    ({"and", "log1p"}, special.xlog1py, functools.partial(_times_log, "log1p", -1.0)),
+    ({"bessel_i0e", "abs"}, lambda a, _: jnp.i0(a), _i0),
+]
+
+
 @functools.cache
-def _pattern() -> Node:
-    return trace(betaln, _SLOTS)[0]
+def _pattern(function: Callable[..., object]) -> Node:
+    return trace(function, _SLOTS, pure=True).roots[0]
 
 
 def _matches(pattern: Node, node: Node, bound: dict[Node, Node]) -> bool:
@@ -29,16 +51,17 @@ def _matches(pattern: Node, node: Node, bound: dict[Node, Node]) -> bool:
 
 def repair(roots: list[Node]) -> list[Node]:
     operations = {node.op for node in ordered(roots)}
-    if not {"lgamma", "select", "log1p"} <= operations:
-        return roots
+    for needed, function, sound in _REPAIRS:
+        if needed <= operations:
+            roots = rewrite(roots, {}, functools.partial(_repaired, _pattern(function), sound))
+    return roots
 
-    def build(node: Node, args: tuple[Node, ...]) -> Node:
-        if node.op == "call":
-            return rebuild(node, args)
-        node, bound = make(node.op, args), dict[Node, Node]()
-        if not _matches(_pattern(), node, bound):
-            return node
-        a, b = (bound[slot] for slot in _SLOTS)
-        return sub(add(apply("lgamma", a), apply("lgamma", b)), apply("lgamma", add(a, b)))
 
-    return rewrite(roots, {}, build)
+def _repaired(
+    pattern: Node, sound: Callable[..., Node], node: Node, args: tuple[Node, ...]
+) -> Node:
+    node = rebuild(node, args) if node.op == "call" else make(node.op, args)
+    bound: dict[Node, Node] = {}
+    if not _matches(pattern, node, bound):
+        return node
+    return sound(*(bound[slot] for slot in _SLOTS if slot in bound))

@@ -7,13 +7,16 @@ These give the same values several times faster.
 import math
 
 import jax.numpy as jnp
-from jax.scipy.special import erfc, erfcx
+import scipy.special
+from jax.scipy.special import erfc, erfcx, gammaln
 
 from wfjax._core.arrays import Array, namespace
 from wfjax._core.logarithm import log, log1p, polynomial
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _SHIFT = 10  # Stirling's series, with these terms, is exact to rounding from here up.
+SERIES_FROM = 100.0  # Three terms of it suffice from here up.
+_BETALN_CANCELS_FROM = 1e5  # A sum of three log-gammas is then off by 1e-10.
 
 
 def logaddexp(a: Array, b: Array) -> Array:
@@ -27,7 +30,8 @@ def lgamma_positive(x: Array) -> Array:
     skipped = jnp.where(low, math.prod(x + k for k in range(_SHIFT)), 1.0)
     terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
     series = polynomial(terms, 1 / (z * z)) / z
-    return (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + series - log(skipped)
+    value = (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + series - log(skipped)
+    return jnp.where(x == math.inf, math.inf, value)
 
 
 def _reciprocal_powers(x: Array, power: int) -> Array:
@@ -51,6 +55,40 @@ def polygamma_positive(order: int, x: Array) -> Array:
     series = r ** (order + 2) * polynomial(terms, r * r)
     total = leading + math.factorial(order) * (r ** (order + 1) / 2 + skipped) + series
     return total if order % 2 else -total
+
+
+def stirling_gap(order: int, a: Array, b: Array) -> Array:
+    """ψ(a) - ψ(a + b) for a large `a`, where ψ is polygamma, or for order -1 log-gamma.
+
+    Stirling's series are subtracted term by term, so that a small `b` keeps its digits.
+    """
+    xp = namespace(a, b)
+    log_ratio = xp.log1p(b / a)
+
+    def power_gap(power: int) -> Array:
+        return -xp.expm1(-power * log_ratio) * (1 / a) ** power
+
+    series = sum(
+        bernoulli
+        * math.factorial(2 * k + order - 1)
+        / math.factorial(2 * k)
+        * power_gap(2 * k + order)
+        for k, bernoulli in enumerate(_BERNOULLI[:3], 1)
+    )
+    if order < 0:
+        return b - (a - 0.5) * log_ratio - b * xp.log(a + b) + series
+    leading = math.factorial(order - 1) * power_gap(order) if order else log_ratio
+    total = leading + math.factorial(order) * power_gap(order + 1) / 2 + series
+    return total if order % 2 else -total
+
+
+def betaln(a: Array, b: Array) -> Array:
+    xp = namespace(a, b)
+    lgamma = gammaln if xp is jnp else scipy.special.gammaln
+    small, large = xp.minimum(a, b), xp.maximum(a, b)
+    cancels = (large > _BETALN_CANCELS_FROM) & (a + b > SERIES_FROM)
+    by_series = lgamma(small) + stirling_gap(-1, large, small)
+    return xp.where(cancels, by_series, lgamma(a) + lgamma(b) - lgamma(a + b))
 
 
 def log_ndtr(x: Array) -> Array:

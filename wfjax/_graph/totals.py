@@ -29,11 +29,16 @@ def _terms(roots: Sequence[Node], by_row: set[Node]) -> list[Terms]:
         # Products of sums are not expanded: (x - mu)**2 would lose its digits.
         return next(iter(found[node].items())) if len(found[node]) == 1 else (node, ONE)
 
+    # Data, and their sums. Σ(x - origin) must not become Σx - n origin, which loses its digits.
+    in_data_units = {node for node in by_row if node.op == "input"}
     for node in ordered(roots):
+        is_multiple = node.op == "mul" and node.args[0].number is not None
+        if (node.op == "add" or is_multiple) and not in_data_units.isdisjoint(node.args):
+            in_data_units.add(node)
         varying = [arg in by_row for arg in node.args]
         if node not in by_row:
             found[node] = {ONE: node}
-        elif node.op == "add":
+        elif node.op == "add" and node not in in_data_units:
             found[node] = dict(found[node.args[0]])
             for atom, coefficient in found[node.args[1]].items():
                 found[node][atom] = add(found[node].get(atom, ZERO), coefficient)

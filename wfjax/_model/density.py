@@ -12,15 +12,18 @@ from wfjax._core.arrays import Array, is_traced, namespace
 from wfjax._core.errors import DataError, ModelError
 from wfjax._graph.algebra import ZERO, add, apply, simplify
 from wfjax._graph.anchor import ANCHOR, OFFSET, anchored, landmarks
-from wfjax._graph.node import Node, Sign, dependents, frontier, holds_tracers, ordered, variable
+from wfjax._graph.constant_rows import may_be_infinite
+from wfjax._graph.node import Node, Sign, dependents, frontier, holds_tracers, variable
 from wfjax._graph.program import Differentiable, Inputs, LaneMap, Program, name_variables
 from wfjax._graph.repair import repair
+from wfjax._graph.whole_numbers import without_rounding
 from wfjax._model.design import Design
 from wfjax._model.domain import REAL, Domain, Interval
 from wfjax._model.predictors import find_features, find_indices, find_predictors
 from wfjax._model.source import Ends, Source
 
 _JAGGED = {"abs", "ceil", "convert_element_type", "cos", "floor", "rem", "round", "sin"}
+_WITH_FACTORIALS = "lgamma", "betaln", "call"
 _MAX_LANDMARKS = 7
 MAX_LOCAL_PARAMETERS = 100  # Third moments take the cube of this for each row.
 
@@ -40,7 +43,8 @@ class Density:
         roots = [source.logpdf, ends.lower, ends.upper, source.logsf or ZERO]
         roots = simplify(repair(roots), known)
         if ends.discrete:
-            roots = _without_rounding(roots, self.x)
+            # Not in `logsf`, since a row can be censored at a fraction.
+            roots[0] = without_rounding(roots[0], self.x)
         self._indices = find_indices(roots, [self.x, *self.parameters])
         roots = self._localise(roots)
         self.root, self._ends, self._logsf = roots[0], Program(roots[1:3]), roots[3]
@@ -60,7 +64,11 @@ class Density:
             roots = simplify(roots, names)
         found = find_features(roots, [self.x, *self.variables])
         names = {node: variable(f"#feature {i}", sign=node.sign) for i, node in enumerate(found)}
-        roots = simplify(roots, names)
+        marked = {
+            node: apply("unbounded", name) if may_be_infinite(node) else name
+            for node, name in names.items()
+        }
+        roots = simplify(roots, marked)
         self._features = {names[node].data: Program([node]) for node in found}
         needed = Program(roots + (self.source.roots if self.vector else [])).inputs
         self._covariates = set(needed) & {node.data for node in self.source.covariates}
@@ -110,7 +118,7 @@ class Density:
         low, high = (
             s * math.inf if e.number is None else e.number for s, e in ((-1, lower), (1, upper))
         )
-        found = [] if self.support.discrete else landmarks(self.root, self.x)
+        found = [] if self.support.discrete else landmarks(*self._interior)
         inside = [node for node in found if node.number is None or low < node.number < high]
         return Program(inside[:_MAX_LANDMARKS])
 
@@ -143,12 +151,20 @@ class Density:
     def largest_count(self) -> float:
         """Differences of log-factorials have no digits left beyond this."""
         operations = (node.op for node in dependents([self.root], [self.x]))
-        return 1e13 if any(op.startswith(("lgamma", "call")) for op in operations) else 1e300
+        return 1e13 if any(op.startswith(_WITH_FACTORIALS) for op in operations) else 1e300
+
+    @functools.cached_property
+    def _interior(self) -> tuple[Node, Node]:
+        """The log-density and its observation, off the ends, which hold none of an integral."""
+        if self.x.sign != Sign.ALMOST_POSITIVE:
+            return self.root, self.x
+        x = variable(self.x.data, self.x.shape, Sign.POSITIVE)
+        return simplify([self.root], {self.x: x})[0], x
 
     @functools.cached_property
     def at_offset(self) -> Differentiable:
         """The log-density at an anchor plus an offset."""
-        root = anchored(self.root, self.x, fixed_ends=not self.moving_marks)
+        root = anchored(*self._interior, fixed_ends=not self.moving_marks)
         return Differentiable(root, self.variables)
 
     @functools.cached_property
@@ -222,7 +238,7 @@ class Density:
             return [jax.jacrev(local)(jnp.zeros(self.layout.size))]
 
         shapes = {n: s for n, s in program.inputs.items() if n not in self.layout.names}
-        return LaneMap(one_row, shapes, program.traced)
+        return LaneMap(one_row, shapes, program)
 
 
 def density_of(source: Source, ends: Ends, constraints: tuple[Interval, ...]) -> Density:
@@ -255,10 +271,7 @@ def _sign_of_observation(ends: Ends) -> Sign:
     lower = ends.lower.number
     if lower is None or lower < 0:
         return Sign.UNKNOWN
-    return Sign.NONNEGATIVE if ends.discrete and lower == 0 else Sign.POSITIVE
-
-
-def _without_rounding(roots: list[Node], x: Node) -> list[Node]:
-    """Drop tests that x is whole, so that a long sum can be taken as an integral."""
-    rounded = [n for n in ordered(roots) if n.op in ("round", "floor", "ceil") and n.args[0] is x]
-    return simplify(roots, dict.fromkeys(rounded, x))
+    if lower > 0:
+        return Sign.POSITIVE
+    # Zero is accepted as data, even where it is the end of a continuous support.
+    return Sign.NONNEGATIVE if ends.discrete else Sign.ALMOST_POSITIVE

@@ -35,7 +35,7 @@ class Signature:
         if not self.open:
             check_names(names, self.names, argument, f"{self.role} takes")
 
-    def __call__(self, *leading: Any, **offered: Any) -> Any:
+    def __call__(self, /, *leading: Any, **offered: Any) -> Any:
         """Call the function with those of `offered` that it takes."""
         check_names(self.required, offered, self.role, "the model has")
         taken = offered if self.open else {n: offered[n] for n in self.names if n in offered}

@@ -5,8 +5,10 @@ everything derived from them is cached by the graph. So a changed closure or glo
 answer, and a lambda built anew compiles nothing.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +17,8 @@ import numpy as np
 
 from wfjax._core.arrays import Array, is_traced
 from wfjax._core.errors import DataError, ModelError
+from wfjax._graph.definition import Definition
+from wfjax._graph.guard import checked_graphs
 from wfjax._graph.node import Node, constant, variable
 from wfjax._graph.purity import fingerprint
 from wfjax._graph.trace import trace
@@ -26,6 +30,7 @@ from wfjax._model.support import Support
 Shape = tuple[int, ...]
 _INDEX_ERROR = "must have integer or boolean type"
 KEY = variable("#key", (2,))  # A random key's two words, which float64 holds exactly.
+_AS_WRITTEN = contextvars.ContextVar("as written", default=False)
 
 
 class Source(NamedTuple):
@@ -38,6 +43,8 @@ class Source(NamedTuple):
     logsf: Node | None
     fisher: Node | None
     sampler: Node | None
+    logpdf_definition: Definition
+    logsf_definition: Definition | None
 
     @property
     def roots(self) -> list[Node]:
@@ -53,33 +60,52 @@ class Ends(NamedTuple):
     label: str
 
 
+@contextlib.contextmanager
+def as_written() -> Iterator[None]:
+    """Leave the densities traced within to JAX, with no rewriting."""
+    token = _AS_WRITTEN.set(True)
+    try:
+        yield
+    finally:
+        _AS_WRITTEN.reset(token)
+
+
+def is_as_written() -> bool:
+    return _AS_WRITTEN.get()
+
+
 def trace_model(model: Model, layout: Layout, covariates: Mapping[str, Array]) -> Source:
     """The model's graphs, for covariates of shape (R or 1, n, ...)."""
     parameters = tuple(map(variable, layout.names, layout.shapes))
     given = tuple(variable(name, value.shape[2:]) for name, value in covariates.items())
     named = parameters + given
-    sampler = logsf = fisher = None
+    sampler = logsf = fisher = tail = None
     indices = functools.partial(_check_indices, covariates, layout)
+
+    def graph(definition: Definition) -> Node:
+        if is_as_written():
+            return definition.as_written()[0]
+        return checked_graphs(definition, parameters)[0]
+
+    # Only JAX ever evaluates `sampler` and `fisher`, so they are left as they were written.
     if model.sampler is not None:
         draw = Signature(model.sampler, "`sampler`", 1)
-        (sampler,) = trace_named(
-            lambda k, **v: draw(_as_key(k), **v), draw.role, [KEY], named, None, indices=indices
-        )
+        (sampler,) = _define(
+            lambda words, /, **v: draw(_as_key(words), **v), draw.role, [KEY], named, None, indices
+        ).as_written()
     x = variable("#x", () if sampler is None else sampler.shape)
-    density = Signature(model.logpdf, "the log-density", 1)
-    (logpdf,) = trace_named(density, density.role, [x], named, (), indices=indices)
+    signature = Signature(model.logpdf, "the log-density", 1)
+    density = _define(signature, signature.role, [x], named, (), indices)
     if model.logsf is not None:
-        (logsf,) = trace_named(
-            Signature(model.logsf, "`logsf`", 1), "`logsf`", [x], named, (), indices=indices
-        )
+        tail = _define(Signature(model.logsf, "`logsf`", 1), "`logsf`", [x], named, (), indices)
+        logsf = graph(tail)
     if model.fisher is not None:
         closed, d = Signature(model.fisher, "`fisher`"), layout.size
-        (fisher,) = trace_named(
+        (fisher,) = _define(
             lambda **v: jnp.atleast_2d(jnp.asarray(closed(**v))), closed.role, [], named, (d, d)
-        )
-    return Source(
-        layout, x, parameters, given, bool(model.normalize), logpdf, logsf, fisher, sampler
-    )
+        ).as_written()
+    graphs = graph(density), logsf, fisher, sampler
+    return Source(layout, x, parameters, given, bool(model.normalize), *graphs, density, tail)
 
 
 def trace_support(support: Support, source: Source) -> Ends:
@@ -104,8 +130,21 @@ def trace_named(
     named: Sequence[Node],
     shape: Shape | None,
     pair: bool = False,
-    indices: Callable[[list[str]], None] | None = None,
 ) -> list[Node]:
+    """The graphs of a user's function, held against JAX in value and in every derivative."""
+    definition = _define(function, role, leading, named, shape, pair=pair)
+    return list(checked_graphs(definition, definition.inputs))
+
+
+def _define(
+    function: Callable[..., Any],
+    role: str,
+    leading: Sequence[Node],
+    named: Sequence[Node],
+    shape: Shape | None,
+    indices: Callable[[list[str]], None] | None = None,
+    pair: bool = False,
+) -> Definition:
     """Trace a user's function, and explain whatever goes wrong.
 
     Arguments are floats. With `indices`, those that the function indexes with are passed as
@@ -117,8 +156,10 @@ def trace_named(
             'jax.config.update("jax_enable_x64", True) first.'
         )
     inputs = [*leading, *named]
+    users = function.function if isinstance(function, Signature) else function
+    mark = fingerprint(users) if isinstance(function, Signature) else None
 
-    def attempt(whole: list[Node]) -> list[Node]:
+    def attempt(whole: list[Node]) -> Definition:
         def call(*args: Array) -> list[Array]:
             cast = [a.astype(int) if n in whole else a for n, a in zip(inputs, args, strict=True)]
             values = dict(zip((node.data for node in named), cast[len(leading) :], strict=True))
@@ -127,7 +168,7 @@ def trace_named(
                 raise ModelError(f"{role} must return a pair (lo, hi).")
             return [_checked(each, role, shape) for each in (result if pair else [result])]
 
-        return trace(call, inputs)
+        return trace(call, inputs, pure=mark is not None, code=getattr(users, "__code__", None))
 
     def needs_integers(whole: list[Node]) -> bool:
         try:
@@ -138,10 +179,9 @@ def trace_named(
 
     try:
         try:
-            mark = fingerprint(function.function) if isinstance(function, Signature) else None
             slot = [] if mark is None else _slot(mark, tuple(leading), tuple(named), shape, pair)
-            slot[:] = slot or attempt([])
-            return list(slot)
+            slot[:] = slot or [attempt([])]
+            return slot[0]
         except TypeError as error:
             if indices is None or _INDEX_ERROR not in str(error):
                 raise
@@ -159,8 +199,8 @@ def trace_named(
 
 
 @functools.lru_cache(maxsize=256)
-def _slot(*_identity: Hashable) -> list[Node]:
-    """Where the graphs of one function on given inputs are kept."""
+def _slot(*_identity: Hashable) -> list[Definition]:
+    """Where the trace of one function on given inputs is kept."""
     return []
 
 

@@ -4,6 +4,7 @@ import reprlib
 import time
 from pathlib import Path
 
+from wfjax._graph.keys import same_keys
 from wfjax._study import storage
 from wfjax._study.atomic import remove_drafts
 from wfjax._study.record import Plan, Record
@@ -67,16 +68,24 @@ def _differences(stored: Plan, asked: Plan) -> list[str]:
         if there != here
     ]
     for part in ("model", "prior"):
-        if _digests(stored, part) != _digests(asked, part):
+        if not same_keys(_digests(stored, part), _digests(asked, part)):
             there, here = stored.description[part], asked.description[part]
             detail = f"{here} has changed" if there == here else f"{there} there, {here} here"
             differences.append(f"the {part} ({detail})")
     # A design may take in the sample size, whose change is named already.
     if _sizes(stored) == _sizes(asked) and _digests(stored, "design") != _digests(asked, "design"):
         differences.append("the design (covariates or censor_at)")
-    if not differences and stored.settings != asked.settings:
+    if not differences and not _same_scenarios(stored, asked):
         differences.append("the scenarios (their number or order)")
     return differences
+
+
+def _same_scenarios(stored: Plan, asked: Plan) -> bool:
+    return len(stored.settings) == len(asked.settings) and all(
+        (there.n, there.truth) == (here.n, here.truth)
+        and all(same_keys({there.fingerprint[p]}, {key}) for p, key in here.fingerprint.items())
+        for there, here in zip(stored.settings, asked.settings, strict=True)
+    )
 
 
 def _arguments(plan: Plan) -> dict[str, object]:

@@ -1,22 +1,23 @@
 """One true parameter value and sample size: its samples, and their estimates."""
 
 import functools
-import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from wfjax._api.confirm import confirmed
 from wfjax._api.theory import first_order_bias, member_of
 from wfjax._core.arrays import Array, pick
 from wfjax._core.errors import ModelError
 from wfjax._core.settings import quiet
 from wfjax._core.status import Status
 from wfjax._data.intake import Sample
-from wfjax._graph.node import digest
+from wfjax._graph.keys import hashed, key_of
 from wfjax._infer.intervals import wald
 from wfjax._model.model import title
+from wfjax._model.source import is_as_written
 from wfjax._pipeline.blocks import read_devices
 from wfjax._pipeline.estimate import Estimates
 from wfjax._pipeline.problem import Options, Problem, check_method, label_parameters
@@ -54,7 +55,8 @@ class Scenario:
     ) -> None:
         for method in methods:
             check_method(method)
-        self._member = member = member_of(model, params, n, covariates, censor_at)
+        self._new_member = functools.partial(member_of, model, params, n, covariates, censor_at)
+        self._member = member = self._new_member()
         density, self._methods, self._given_prior = member.density, methods, prior
         self._prior, self._devices = member.prior(prior, methods), read_devices(devices)
         self.n = int(member.rows.count or n or 1)
@@ -77,14 +79,15 @@ class Scenario:
     @functools.cached_property
     def fingerprint(self) -> dict[str, str]:
         density, rows = self._member.density, self._member.rows
-        graphs = digest([*density.source.roots, *density.support[:2]])
-        model = graphs, density.support.discrete, density.source.normalize, density.constraints
-        prior = digest([self._prior.graph.root]), float(self._prior.power), self._prior.domain
+        model = density.support.discrete, density.source.normalize, density.constraints
+        prior = float(self._prior.power), self._prior.domain
         design = [(n, v.shape, v.tobytes()) for n, v in sorted(rows.covariates.items())]
         limit = None if rows.censor_at is None else rows.censor_at.tobytes()
-        parts = {"model": model, "prior": prior, "design": (design, limit)}
+        graphs = [*density.source.roots, *density.support[:2]]
         return {
-            name: hashlib.sha256(repr(part).encode()).hexdigest() for name, part in parts.items()
+            "model": key_of(graphs, lambda digest: (digest, *model)),
+            "prior": key_of([self._prior.graph.root], lambda digest: (digest, *prior), True),
+            "design": hashed((design, limit)),
         }
 
     @quiet
@@ -97,10 +100,12 @@ class Scenario:
     @quiet
     def run(self, key: Array, first: int, count: int) -> dict[str, Replicates]:
         """Draw and fit the replicates from index `first` on."""
-        problem = self._problem(
-            draw_samples(self._member, self.n, key, first, count, self._devices)
+        values = draw_samples(self._member, self.n, key, first, count, self._devices)
+        planned = min(first, self.chunk)
+        problem, found = confirmed(
+            lambda: self._problem(values),
+            lambda problem: estimates_of(problem, self._methods, self._devices, planned),
         )
-        found = estimates_of(problem, self._methods, self._devices, min(first, self.chunk))
         return {
             method: self._judged(problem, each)
             for method, each in zip(self._methods, found, strict=True)
@@ -113,7 +118,8 @@ class Scenario:
         return Replicates(theta, found.status, covered)
 
     def _problem(self, values: Array) -> Problem:
-        member, lower, upper = self._member, None, None
+        member = self._new_member() if is_as_written() else self._member
+        lower = upper = None
         rows, count = member.rows, len(values)
         censor_at = None if rows.censor_at is None else np.broadcast_to(rows.censor_at, self.n)
         if censor_at is not None:

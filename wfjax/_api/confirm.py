@@ -1,0 +1,113 @@
+"""Hold the log-likelihood at an estimate against the user's function, as JAX evaluates it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from wfjax._core.arrays import Array
+from wfjax._core.status import Status
+from wfjax._graph.definition import AsWritten, Definition
+from wfjax._graph.guard import MARGIN, TOLERANCES, differences
+from wfjax._graph.known_errors import lowest_wrong_order, uncertainty
+from wfjax._graph.program import name_variables
+from wfjax._model.density import Density, lanes_first
+from wfjax._model.source import as_written
+from wfjax._pipeline.problem import Problem
+
+_REPLICATES = 8  # How many of a batch are compared, spread evenly through it.
+_FOUND = Status.CONVERGED, Status.BOUNDARY
+
+
+def confirmed(
+    pose: Callable[[], Problem], solve: Callable[[Problem], Sequence[Any]]
+) -> tuple[Problem, Sequence[Any]]:
+    """The problem and its estimates, found anew from the function as written if they differ."""
+    problem = pose()
+    estimates = solve(problem)
+    if problem.traced or all(_estimates_agree(problem, found) for found in estimates):
+        return problem, estimates
+    with as_written():
+        problem = pose()
+    return problem, solve(problem)
+
+
+def _estimates_agree(problem: Problem, found: Any) -> bool:
+    count = len(problem.invalid)
+    for lane in range(0, count, -(-count // _REPLICATES)):
+        if problem.invalid[lane]:
+            continue
+        theta, loglik, status = (_one(a, lane) for a in (found.theta, found.loglik, found.status))
+        if not agrees_at(problem, lane, theta, loglik if status in _FOUND else None):
+            return False
+    return True
+
+
+def _one(array: Array, index: int, axis: int = -1) -> Array:
+    """One replicate of an array, on the host. No more than that leaves an accelerator."""
+    if isinstance(array, jax.Array) and all(d.platform == "cpu" for d in array.devices()):
+        array = np.asarray(array)
+    index = min(index, array.shape[axis] - 1)
+    return np.asarray(array[index] if axis == 0 else array[..., index])
+
+
+def agrees_at(problem: Problem, lane: int, theta: Array, loglik: Array | None) -> bool:
+    """Whether one replicate's log-likelihood at `theta` (d,) is JAX's. It is None if not found."""
+    density, sample, source = problem.density, problem.sample, problem.density.source
+    inputs = {name: _one(value, lane, 0) for name, value in sample.covariates.items()}
+    inputs[source.x.data] = _one(sample.values, lane, 0)
+    inputs.update(name_variables(source.parameters, theta[:, None]))
+    weights = 1.0 if sample.weights is None else _one(sample.weights, lane, 0)
+    if loglik is not None and sample.lower is None and not source.normalize:
+        is_left_to_jax = isinstance(source.logpdf.data, AsWritten)
+        return is_left_to_jax or _total_agrees(source.logpdf_definition, inputs, weights, loglik)
+
+    # The total holds integrals, or there is none. So the rows are compared one by one.
+    exact = censored = np.broadcast_to(weights > 0, len(inputs[source.x.data]))
+    if sample.lower is not None and sample.upper is not None:
+        lower, upper = _one(sample.lower, lane, 0), _one(sample.upper, lane, 0)
+        exact, censored = exact & (lower == upper), censored & (upper == np.inf)
+        if density.logsf is not None and density.logsf.elementwise:
+            at_limit = {**inputs, source.x.data: lower}
+            if (censored & _rows_differ(density, theta, at_limit, True, loglik)).any():
+                return False
+    return not (exact & _rows_differ(density, theta, inputs, False, loglik)).any()
+
+
+def _total_agrees(
+    definition: Definition, inputs: dict[str, Array], weights: Array, loglik: Array
+) -> bool:
+    arguments = [inputs[node.data] for node in definition.inputs]
+    rows = len(arguments[0])
+
+    def total(terms: Array) -> Array:
+        if not isinstance(weights, float):
+            return np.where(weights > 0, weights * terms, 0.0).sum()
+        return terms.sum() * (rows / len(terms))
+
+    (terms,) = definition.in_numpy(arguments)
+    gap = abs(total(terms) - loglik) - TOLERANCES[0] * total(1 + abs(terms))
+    if gap <= 0:
+        return True
+    rounding = total(uncertainty(definition.in_numpy, arguments)[0])
+    if rounding == np.inf or gap <= MARGIN * rounding:
+        return True
+    return bool((lowest_wrong_order(definition.roots[0], inputs, rows) == 0).any())
+
+
+def _rows_differ(
+    density: Density, theta: Array, inputs: dict[str, Array], tail: bool, loglik: Array | None
+) -> Array:
+    """On which rows the log-density, or with `tail` the log-survival, is not JAX's."""
+    source = density.source
+    graph = density.logsf if tail else density.plain
+    definition = source.logsf_definition if tail else source.logpdf_definition
+    assert graph is not None and definition is not None
+    design = density.design({node.data: inputs[node.data][None] for node in source.covariates})
+    rows = {**lanes_first(design.features, 2), source.x.data: inputs[source.x.data][:, None]}
+    values = graph(design.local(theta[:, None]), rows, 0)[0][:, 0]
+    arguments = [inputs[node.data] for node in definition.inputs]
+    differ = differences([values], definition.in_numpy, arguments, definition.roots[0], inputs)
+    # After a failure, what matters is whether a row was wrongly taken to be impossible.
+    return differ if loglik is not None else differ & ~np.isfinite(values)

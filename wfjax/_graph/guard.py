@@ -1,0 +1,168 @@
+"""Hold a graph against JAX's own evaluation and differentiation of the user's function.
+
+JAX takes the derivatives, and NumPy runs the jaxpr of them, so that nothing compiles. Each trial
+point has a random direction, along which a fault in any entry of the score or the Hessian shows.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+
+from wfjax._core.arrays import Array
+from wfjax._graph.algebra import simplify
+from wfjax._graph.definition import Definition
+from wfjax._graph.interpreter import Interpreter
+from wfjax._graph.jaxprs import equations
+from wfjax._graph.known_errors import distance, lowest_wrong_order, uncertainty
+from wfjax._graph.node import Node, Sign, variable
+from wfjax._graph.program import Differentiable, Inputs
+from wfjax._graph.repair import repair
+
+# For the value and two derivatives, relative to their size or to one, whichever is greater.
+TOLERANCES = 1e-9, 1e-7, 1e-7
+MARGIN = 10.0  # A few random trials can understate the effect of rounding.
+_LANES = 32  # Trial points with positive parameters. There are as many with any sign.
+_ROUND_VALUES = 0.5, 1.0, 1.0, 2.0, 3.0  # Few enough that ties are common.
+
+
+def checked_graphs(definition: Definition, variables: tuple[Node, ...]) -> tuple[Node, ...]:
+    """The function's graphs, or if they differ from JAX's results, the function as written."""
+    return definition.roots if definition.traced else _checked_graphs(definition, variables)
+
+
+@functools.lru_cache(maxsize=512)
+def _checked_graphs(definition: Definition, variables: tuple[Node, ...]) -> tuple[Node, ...]:
+    # At a point where the function is not valid, a loop may never end and a callback may fail.
+    names = {equation.primitive.name for equation in equations(definition.jaxpr)}
+    if definition.jaxpr.effects or any(name == "while" or "callback" in name for name in names):
+        return definition.roots
+    with np.errstate(all="ignore"):
+        agree = all(_agrees(definition, i, variables) for i in range(len(definition.roots)))
+    return definition.roots if agree else tuple(definition.as_written())
+
+
+def _agrees(definition: Definition, output: int, variables: tuple[Node, ...]) -> bool:
+    nodes, root = definition.inputs, definition.roots[output]
+    points, directions = _trial_points(nodes, variables)
+    arguments = [*points.values(), *directions]
+    reference = _along_line(lambda *args: definition(*args)[output], nodes, variables)
+    # The rewrites depend on the signs, which are not known yet. So both extremes are tried.
+    for signed, lanes in ((True, slice(_LANES)), (False, slice(_LANES, None))):
+        marked = {node: _marked(node, node in variables) if signed else node for node in nodes}
+        (simplified,) = simplify(repair([root]), marked)
+        graph = Differentiable(simplified, [marked[node] for node in variables])
+        chosen = [array[lanes] for array in arguments]
+        inputs = dict(zip(points, chosen, strict=False))
+        if graph.elementwise and variables:
+            found = _symbolic_along_line(graph, inputs, np.array(chosen[len(nodes) :]))
+        else:
+            found = _along_line(functools.partial(_run, graph, nodes), nodes, variables)(chosen)
+        if differences(found, reference, chosen, root, inputs).any():
+            return False
+    return True
+
+
+def _marked(node: Node, is_parameter: bool) -> Node:
+    return variable(node.data, node.shape, Sign.POSITIVE if is_parameter else Sign.ALMOST_POSITIVE)
+
+
+def _run(graph: Differentiable, nodes: Sequence[Node], *args: Array) -> Array:
+    inputs = {node.data: arg for node, arg in zip(nodes, args, strict=True)}
+    return jax.numpy.asarray(graph.for_jax.run(inputs)[0], float)
+
+
+def _trial_points(
+    nodes: Sequence[Node], variables: Sequence[Node]
+) -> tuple[dict[str, Array], list[Array]]:
+    """Each input's values by name, and each variable's direction, with lanes first."""
+    random, points = np.random.default_rng(0), {}
+    for node in nodes:
+        shape = (2 * _LANES, *node.shape)
+        kinds = random.random(shape), random.lognormal(size=shape)
+        values = np.choose(
+            random.integers(3, size=shape), (*kinds, random.choice(_ROUND_VALUES, shape))
+        )
+        values[_LANES:] *= random.choice([1, 1, 1, 1, -1, -1, 0], values[_LANES:].shape)
+        if node not in variables:
+            values[:_LANES] *= random.choice([1, 1, 1, 1, 1, 0], values[:_LANES].shape)
+        points[node.data] = values
+    return points, [random.normal(size=(2 * _LANES, *node.shape)) for node in variables]
+
+
+def _along_line(
+    function: Callable[..., Array], nodes: Sequence[Node], variables: Sequence[Node]
+) -> Interpreter:
+    """From the inputs and the variables' directions, the value and JAX's two derivatives."""
+    places = [nodes.index(node) for node in variables]
+
+    def with_derivatives(args: list[Array], directions: list[Array]) -> list[Array]:
+        def value(*moved: Array) -> Array:
+            changed = dict(enumerate(args)) | dict(zip(places, moved, strict=True))
+            return function(*changed.values())
+
+        def with_slope(*moved: Array) -> tuple[Array, Array]:
+            return jax.jvp(value, list(moved), directions)
+
+        (height, slope), (_, bend) = jax.jvp(with_slope, [args[i] for i in places], directions)
+        return [height, slope, bend]
+
+    shapes = [jax.ShapeDtypeStruct(node.shape, np.float64) for node in nodes]
+    try:
+        closed = jax.make_jaxpr(with_derivatives)(shapes, [shapes[i] for i in places])
+        has_derivatives = all(e.primitive.name != "custom_lin" for e in equations(closed.jaxpr))
+    except Exception:  # Whatever a rule raises, the value can still be compared.
+        has_derivatives = False
+    if not has_derivatives:
+        closed = jax.make_jaxpr(lambda args, _: [function(*args)])(
+            shapes, [shapes[i] for i in places]
+        )
+    return Interpreter(closed.jaxpr, closed.consts)
+
+
+def _symbolic_along_line(graph: Differentiable, inputs: Inputs, directions: Array) -> list[Array]:
+    point = np.array([inputs[node.data] for node in graph.variables])
+    value, score, hessian = graph(point, inputs, 2)
+    bend = (hessian * directions * directions[:, None]).sum(axis=(0, 1))
+    return [value, (score * directions).sum(axis=0), bend]
+
+
+def differences(
+    found: Sequence[Array],
+    reference: Interpreter,
+    arguments: Sequence[Array],
+    root: Node,
+    inputs: Inputs,
+) -> Array:
+    """On which lanes the value or a derivative differs from JAX's, beyond its known errors.
+
+    `reference` gives JAX's results from `arguments`. `root` is the function's graph, not yet
+    simplified, and `inputs` are its inputs by name.
+    """
+    right = reference(arguments)
+    lanes = max(len(array) for array in (*right, *arguments))
+    excess = [
+        np.broadcast_to(excess_over_tolerance(ours, right, order), lanes)
+        for order, ours in enumerate(found[: len(right)])
+    ]
+    if not np.any(excess):
+        return np.zeros(lanes, bool)
+    rounding = uncertainty(reference, arguments)
+    wrong_from = lowest_wrong_order(root, inputs, lanes)
+    unexplained = [
+        (gap > MARGIN * rounding[order]) & (order < wrong_from) for order, gap in enumerate(excess)
+    ]
+    return np.any(unexplained, axis=0) & np.isfinite(rounding[0])
+
+
+def excess_over_tolerance(ours: Array, right: Sequence[Array], order: int) -> Array:
+    """By how much our derivative of this order misses JAX's. `right` has every order."""
+    size = np.where(np.isfinite(right[order]), abs(right[order]), 0.0)
+    excess = np.maximum(distance(ours, right[order]) - TOLERANCES[order] * (1 + size), 0.0)
+    if order == 0:
+        # NaN and minus infinity both say that the point is impossible.
+        matters = (ours > -np.inf) | (right[0] > -np.inf)
+    else:
+        matters = np.isfinite(sum(right[: order + 1]))
+    return np.where(matters, excess, 0.0)

@@ -1,0 +1,241 @@
+"""Turn a jaxpr into a graph. What the graph has no operation for stays a call to JAX."""
+
+import contextvars
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from wfjax._core.arrays import Array
+from wfjax._graph.node import Node, constant, make, variable
+from wfjax._graph.ops import OPS
+
+JIT = "jit", "pjit"
+# JAX's functions with a derivative rule of their own, which the graph has operations for.
+_WITH_RULES = {"i0", "log1mexp", "log_ndtr", "logaddexp", "logit", "xlog1py", "xlogy"}
+_MAX_NESTED_RULES = 4  # Each order of derivative can bring in one more rule.
+_OPEN_RULES = contextvars.ContextVar[tuple[Hashable, ...]]("open rules", default=())
+
+
+class Rule(NamedTuple):
+    """The graphs of a `custom_jvp` rule, as part of a call's key."""
+
+    graphs: tuple[Node, ...]
+
+
+class Call:
+    """One output of a JAX equation that the graph leaves as it is."""
+
+    def __init__(self, jaxpr: Any, equation: Any, output: int) -> None:
+        self.name: str = equation.primitive.name
+        self._inputs = list(dict.fromkeys(v for v in equation.invars if is_variable(v)))
+        self._positions = [equation.invars.index(v) for v in self._inputs]
+        self.equations = [equation]
+        self._parts = jaxpr.debug_info, equation, output
+
+    def __call__(self, *args: Array) -> Array:
+        debug_info, equation, output = self._parts
+        alone = core.Jaxpr(
+            (),
+            self._inputs,
+            [equation.outvars[output]],
+            [equation],
+            equation.effects,
+            debug_info.with_unknown_names(),
+        )
+        # The graph drops broadcasts of scalars, which a primitive does not expect.
+        values = [
+            args[at] if np.shape(args[at]) == v.aval.shape else jnp.full(v.aval.shape, args[at])
+            for at, v in zip(self._positions, self._inputs, strict=True)
+        ]
+        return jax.core.eval_jaxpr(alone, (), *values)[0]
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, with those of inner functions."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def is_from_jax(function: Any) -> bool:
+    """Whether a jaxpr, or a derivative rule, was written in JAX's own source."""
+    return "jax/_src/" in function.debug_info.func_src_info.replace("\\", "/")
+
+
+def import_jaxpr(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Node]) -> list[Node]:
+    nodes = dict(zip(jaxpr.constvars, map(constant, consts), strict=True))
+    nodes.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(v: Any) -> Node:
+        return nodes[v] if is_variable(v) else constant(np.asarray(v.val, v.aval.dtype))
+
+    for equation in jaxpr.eqns:
+        args = [read(v) for v in equation.invars]
+        nodes.update(zip(equation.outvars, _import(jaxpr, equation, args), strict=True))
+    return [read(v) for v in jaxpr.outvars]
+
+
+def is_variable(v: Any) -> bool:
+    return not isinstance(v, core.Literal)
+
+
+def _shape(v: Any) -> tuple[int, ...]:
+    return v.aval.shape
+
+
+def _raw(op: str, *args: Node | float) -> Node:
+    return make(op, tuple(arg if isinstance(arg, Node) else constant(arg) for arg in args))
+
+
+def _times_log(op: str, root: float) -> Callable[[Node, Node], Node]:
+    # JAX's xlogy has no derivative in its first argument at nil, where shape 1 puts it.
+    def build(a: Node, b: Node) -> Node:
+        both_nil = _raw("and", _raw("eq", a, 0.0), _raw("eq", b, root))
+        return _raw("mul", a, _raw(op, _raw("select", both_nil, root + 1.0, b)))
+
+    return build
+
+
+# Primitives, and JAX's own functions with custom derivatives, in terms of the graph's operations.
+_SPELLINGS: dict[str, Callable[..., Node]] = {
+    "neg": lambda a: _raw("mul", -1.0, a),
+    "square": lambda a: _raw("integer_pow", a, 2.0),
+    "rsqrt": lambda a: _raw("div", 1.0, _raw("sqrt", a)),
+    "gt": lambda a, b: _raw("lt", b, a),
+    "ge": lambda a, b: _raw("le", b, a),
+    "ne": lambda a, b: _raw("not", _raw("eq", a, b)),
+    "digamma": lambda a: _raw("polygamma0", a),
+    "logit": lambda a: _raw("sub", _raw("log", a), _raw("log1p", _raw("mul", -1.0, a))),
+    "i0": lambda a: _raw("mul", _raw("exp", _raw("abs", a)), _raw("bessel_i0e", a)),
+    "log1mexp": lambda a: _raw("log1mexp", _raw("mul", -1.0, a)),  # JAX's is log(1 - exp(-a)).
+    "xlogy": _times_log("log", 0.0),
+    "xlog1py": _times_log("log1p", -1.0),
+}
+
+
+def _import(jaxpr: Any, equation: Any, args: list[Node]) -> list[Node]:
+    name, params = equation.primitive.name, equation.params
+    if name in JIT:
+        return import_jaxpr(params["jaxpr"].jaxpr, params["jaxpr"].consts, args)
+    if len(equation.outvars) == 1:
+        convert = _function_with_rule if name == "custom_jvp_call" else _elementwise
+        if (known := convert(equation, args)) is not None:
+            return [known]
+    has_rule = name == "custom_jvp_call"
+    if has_rule and is_from_jax(params["call_jaxpr"].jaxpr):
+        name = _function_name(equation)
+    key: tuple[Hashable, ...] = (name, _key(params), tuple(str(v.aval) for v in equation.invars))
+    calls = [Call(jaxpr, equation, i) for i in range(len(equation.outvars))]
+    if has_rule and not _is_jaxs_own(equation):
+        key = (*key, _rule(equation, calls, key))
+    return [
+        make("call", tuple(args), data=calls[i], key=(key, i), shape=v.aval.shape)
+        for i, v in enumerate(equation.outvars)
+    ]
+
+
+def _function_name(equation: Any) -> str:
+    return equation.params["call_jaxpr"].jaxpr.debug_info.func_name.lstrip("_")
+
+
+def _is_jaxs_own(equation: Any) -> bool:
+    """Whether both a `custom_jvp` function and its rule are JAX's."""
+    function, rule = equation.params["call_jaxpr"].jaxpr, equation.params["jvp_jaxpr_fun"]
+    if not (is_from_jax(function) and is_from_jax(rule)):
+        return False
+    if "custom_derivatives.py" not in rule.debug_info.func_src_info:
+        return True
+    # `defjvps` hides who wrote a rule. A user's wrapper has JAX's function, rule and all, inside.
+    name = _function_name(equation)
+    inner = [each for each in equations(function) if each.primitive.name == "custom_jvp_call"]
+    return name in _WITH_RULES and name not in map(_function_name, inner)
+
+
+def _function_with_rule(equation: Any, args: list[Node]) -> Node | None:
+    name = _function_name(equation)
+    if name not in _WITH_RULES or not _is_jaxs_own(equation):
+        return None
+    if any(v.aval.dtype != np.float64 for v in (*equation.invars, *equation.outvars)):
+        return None
+    if name in _SPELLINGS:
+        return _SPELLINGS[name](*args)
+    # log_ndtr may carry the order of its series as a further argument.
+    return _raw(name, *args[: 1 if name == "log_ndtr" else None])
+
+
+def _rule(equation: Any, calls: list[Call], key: Hashable) -> Rule:
+    """What a derivative rule computes. Its name and its line do not tell whether it has changed."""
+    enclosing = _OPEN_RULES.get()
+    if key in enclosing or len(enclosing) >= _MAX_NESTED_RULES:
+        return Rule(())  # A rule usually calls its own function.
+    avals = [v.aval for v in equation.invars]
+    first = equation.params.get("num_consts", 0)
+    free = [i for i in range(first, len(avals)) if jnp.issubdtype(avals[i].dtype, jnp.floating)]
+
+    def tangents(args: list[Array], changes: list[Array]) -> Any:
+        def outputs(*values: Array) -> list[Array]:
+            changed = dict(enumerate(args)) | dict(zip(free, values, strict=True))
+            return [call(*changed.values()) for call in calls]
+
+        return jax.jvp(outputs, [args[i] for i in free], changes)
+
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+    token = _OPEN_RULES.set((*enclosing, key))
+    try:
+        return Rule(_graphs(jax.make_jaxpr(tangents)(shapes, [shapes[i] for i in free])))
+    except Exception:  # A rule that fails is reported if its derivative is ever needed.
+        return Rule(())
+    finally:
+        _OPEN_RULES.reset(token)
+
+
+def _elementwise(equation: Any, args: list[Node]) -> Node | None:
+    name, result, params = equation.primitive.name, equation.outvars[0].aval, equation.params
+    types = [v.aval.dtype for v in equation.invars]
+    if name == "convert_element_type":
+        if types[0] == result.dtype:
+            return args[0]
+        if args[0].op == "constant" and isinstance(args[0].data, np.ndarray | float | bool):
+            return constant(np.asarray(args[0].data).astype(result.dtype))
+        if result.dtype == np.float64 and types[0] == np.bool_:
+            return _raw("float", args[0])
+    if name in ("broadcast_in_dim", "reshape", "squeeze", "copy") and not args[0].shape:
+        return args[0]
+    if name == "pow" and args[1].op == "constant" and isinstance(args[1].data, np.ndarray):
+        args, types = [args[0], constant(args[1].data.astype(float))], types[:1]
+    if not all(kind in (np.float64, np.bool_) for kind in (*types, result.dtype)):
+        return None
+    if name == "integer_pow":
+        return _raw(name, args[0], float(params["y"]))
+    if name == "select_n":
+        return _raw("select", args[0], args[2], args[1])
+    if name == "round" and params["rounding_method"] != jax.lax.RoundingMethod.TO_NEAREST_EVEN:
+        return None
+    if name in _SPELLINGS:
+        return _SPELLINGS[name](*args)
+    return _raw(name, *args) if name in OPS else None
+
+
+def _graphs(function: Any) -> tuple[Node, ...]:
+    """The outputs of a jaxpr, closed or not, in numbered inputs."""
+    inner = getattr(function, "jaxpr", function)
+    inputs = [variable(f"#{i}", _shape(v)) for i, v in enumerate(inner.invars)]
+    return tuple(import_jaxpr(inner, getattr(function, "consts", ()), inputs))
+
+
+def _key(value: Any) -> Hashable:
+    """What identifies an equation's parameter from one trace to the next."""
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        return _graphs(value)
+    if isinstance(value, dict):
+        return tuple((name, _key(item)) for name, item in sorted(value.items()))
+    if isinstance(value, tuple | list):
+        return tuple(map(_key, value))
+    if hasattr(value, "debug_info"):  # A custom derivative's rule, wrapped anew at each trace.
+        return value.debug_info.func_src_info.rsplit("/", 1)[-1]
+    return value if callable(value) else repr(value)
