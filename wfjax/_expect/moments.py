@@ -9,6 +9,9 @@ from wfjax._core.arrays import Array, diagonal, greatest, namespace, total
 # The trapezoid rule converges so fast that halving it overstates its error many times over,
 # while a term at a cut stands for a whole tail.
 _HALVING, _CUT = 0.1, 100.0
+# On a row that says almost nothing of a parameter, as at a tiny dose, the curvatures cancel. Their
+# sum is then rounding error, and is judged against this share of their size.
+_CANCELLING = 1e-3
 _FEW_LANES = 24
 
 
@@ -76,8 +79,10 @@ def from_nodes(
     information, mean_hessian = total(twice, 2), _over_nodes(hessian, weight)
     third_error = second_error
     if alternation is not None:
+        curvatures = weight * diagonal(hessian)
         scale = diagonal(information) + mean**2 + abs(diagonal(mean_hessian))
-        probes = xp.concatenate([diagonal(twice), weight * diagonal(hessian)])
+        scale = scale + _CANCELLING * total(abs(curvatures), 1)
+        probes = xp.concatenate([diagonal(twice), curvatures])
         scale = xp.concatenate([scale, scale])
         second_error = second_error + xp.maximum(error(weight[None], 1.0), error(probes, scale))
         if order == 3:
