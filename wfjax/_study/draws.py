@@ -32,7 +32,7 @@ _GENERATOR = "threefry2x32"
 def scenario_key(seed: int, scenario: int) -> Array:
     """The key from which a scenario's samples are drawn."""
     # `jax.random.key` would make the same key, but for adding the user's `jax_random_seed_offset`.
-    words = np.array(divmod(seed, 2**32), np.uint32)
+    words = jnp.asarray(np.array(divmod(seed, 2**32), np.uint32))
     return jax.random.fold_in(jax.random.wrap_key_data(words, impl=_GENERATOR), scenario)
 
 
