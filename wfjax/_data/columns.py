@@ -10,6 +10,7 @@ import numpy as np
 from wfjax._core.arrays import Array
 from wfjax._core.errors import DataError
 from wfjax._data.convert import Unreadable, is_a, is_frame, to_float64
+from wfjax._data.labels import labelled, spell_label
 
 
 @dataclass
@@ -31,14 +32,14 @@ class Column:
         """The subject of a message about one entry, such as "`data` at row 3 (label 'd')"."""
         if not position:
             return self.name
-        parts = [_labelled("replicate" if self.replicated else "row", position[0], self.index)]
+        parts = [labelled("replicate" if self.replicated else "row", position[0], self.index)]
         rest = list(position[1:])
         wide = self.replicated and not self.inner  # The columns of such a table are rows.
         if self.replicated and rest:
             labels = self.header if wide else self.inner[position[0]]
-            parts.append(_labelled("row", rest.pop(0), labels))
+            parts.append(labelled("row", rest.pop(0), labels))
         if len(rest) == 1:
-            parts.append(_labelled("column", rest[0], None if wide else self.header))
+            parts.append(labelled("column", rest[0], None if wide else self.header))
         elif rest:
             parts.append(f"entry {rest}")
         return f"{self.name} at {', '.join(parts)}"
@@ -53,18 +54,6 @@ class Column:
         others = np.count_nonzero(faulty) - 1
         more = f" The same goes for {others:,} more." if others else ""
         raise DataError(f"{self.place(position)} {cause.format(shown)}{more}")
-
-
-def _labelled(noun: str, position: int, labels: Any) -> str:
-    if labels is None or str(labels[position]) == str(position):
-        return f"{noun} {position}"
-    return f"{noun} {position} (label {_shown(labels[position])})"
-
-
-def _shown(label: Any) -> str:
-    if isinstance(label, tuple):
-        return f"({', '.join(map(_shown, label))})"
-    return repr(str(label)) if isinstance(label, str) else str(label)
 
 
 def read_column(value: Any, name: str, *, replicated: bool | None = False) -> Column:
@@ -135,9 +124,9 @@ def check_alignment(columns: Sequence[Column]) -> None:
         _check_indexes(shared[:1] + known, f"replicate {replicate}, row")
     # A wide table's columns may be named freely, but not as other rows are in another order.
     wide = [(c.name, c.header) for c in own if c.index is not None and c.header is not None]
-    labelled = wide + [(name, tuple(index)) for name, index in shared[:1] if wide]
-    for place, (name, labels) in enumerate(labelled):
-        for other, others in labelled[:place]:
+    named = wide + [(name, tuple(index)) for name, index in shared[:1] if wide]
+    for place, (name, labels) in enumerate(named):
+        for other, others in named[:place]:
             if labels != others and set(labels) == set(others):
                 _refuse_labels(other, others, name, labels, "row")
 
@@ -152,10 +141,10 @@ def _check_indexes(indexes: Sequence[tuple[str, Any]], noun: str) -> None:
 def _refuse_labels(first: str, ours: Any, second: str, theirs: Any, noun: str) -> None:
     """Raise at the first label that differs. Indexes that differ only in dtype pass."""
     for position, (one, other) in enumerate(zip(ours, theirs, strict=True)):
-        if _shown(one) != _shown(other) and not _equal(one, other):
+        if spell_label(one) != spell_label(other) and not _equal(one, other):
             raise DataError(
                 f"The pandas indexes of {first} and {second} disagree at {noun} {position}: "
-                f"{_shown(one)} and {_shown(other)}. Align them with `reindex`, or pass "
+                f"{spell_label(one)} and {spell_label(other)}. Align them with `reindex`, or pass "
                 "`to_numpy()` of one to pair them by position."
             )
 

@@ -15,6 +15,7 @@ from wfjax._core.arrays import Array, namespace
 from wfjax._core.errors import DataError
 from wfjax._data.columns import Column, check_alignment, read_column
 from wfjax._data.convert import is_frame
+from wfjax._data.labels import labelled
 from wfjax._data.pooled import pooled_bounds, refuse_paired, stand_ins
 
 _NOT_FINITE = "is {}. Give it a finite value, or remove the row from every argument."
@@ -33,6 +34,7 @@ class Sample:
         weights: (R or 1, n).
         censor_at: (n,). It may hold +inf.
         invalid: (R,), true for a replicate whose own values cannot be used.
+        row_labels: The pandas index of the rows, if any argument had one that all replicates share.
     """
 
     values: Array
@@ -43,6 +45,18 @@ class Sample:
     weights: Array | None
     censor_at: Array | None
     invalid: np.ndarray
+    row_labels: Any = None
+
+    def covariates_of(self, replicate: int) -> dict[str, Array]:
+        """One replicate's covariates, each (1, n, ...)."""
+        return {
+            name: value[min(replicate, len(value) - 1), None]
+            for name, value in self.covariates.items()
+        }
+
+    def name_row(self, row: int) -> str:
+        """The subject of a message, such as "Row 3 (label 'd')"."""
+        return labelled("Row", row, self.row_labels)
 
 
 class Rows(NamedTuple):
@@ -52,6 +66,7 @@ class Rows(NamedTuple):
     columns: dict[str, tuple[str, ...]]
     censor_at: Array | None
     count: int | None  # type: ignore[assignment]  # Hides tuple.count.
+    row_labels: Any = None
 
 
 def covariate_names(covariates: Any) -> list[str]:
@@ -130,7 +145,10 @@ def read_sample(
             "`censor_at`.",
         )
     columns = _labels(given, arrays, 3)
-    return Sample(values, lower, upper, arrays, columns, frequencies, limits, layout.invalid)
+    labels = _row_labels([observed, *others], layout.n)
+    return Sample(
+        values, lower, upper, arrays, columns, frequencies, limits, layout.invalid, labels
+    )
 
 
 def read_design(covariates: Any, censor_at: Any, n: int | None = None) -> Rows:
@@ -156,7 +174,7 @@ def read_design(covariates: Any, censor_at: Any, n: int | None = None) -> Rows:
             column.refuse(faulty, _NOT_FINITE)
     limits = _spread(limit, rows, source) if limit else None
     check_alignment(columns)
-    return Rows(arrays, _labels(given, arrays, 2), limits, count)
+    return Rows(arrays, _labels(given, arrays, 2), limits, count, _row_labels(columns, rows))
 
 
 class _Layout:
@@ -309,6 +327,12 @@ def _not_finite(column: Column) -> np.ndarray | None:
     with np.errstate(all="ignore"):
         total = column.values.sum()
     return None if math.isfinite(total) else ~np.isfinite(column.values)
+
+
+def _row_labels(columns: list[Column], n: int) -> Any:
+    """The first pandas index that runs over the rows. Any others have been checked against it."""
+    indexes = (column.index for column in columns if not column.replicated)
+    return next((index for index in indexes if index is not None and len(index) == n), None)
 
 
 def _labels(

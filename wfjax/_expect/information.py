@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, diagonal, namespace, weighted
+from wfjax._core.arrays import Array, diagonal, is_traced, namespace, weighted
 from wfjax._core.errors import ModelError
 from wfjax._core.linear import scale_of
 from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate, nodes_near, on_nodes
 from wfjax._expect.moments import Moments
 from wfjax._expect.monte_carlo import SAMPLER_LIMIT, simulate_moments
 from wfjax._expect.nodes import BASIS, Nodes
+from wfjax._expect.scan import scan
 from wfjax._expect.whiten import is_collinear, whitening
 from wfjax._graph.program import Inputs, LaneMap, Program, name_variables
 from wfjax._model.density import Density, lanes_first
@@ -23,6 +24,8 @@ from wfjax._model.design import Design
 
 _MASS_TOLERANCE = 1e-6
 _IDENTITY_TOLERANCE = 1e-4
+# A rule that does not settle can lose any share of a mass, but does not double it.
+_PLAINLY_TOO_MUCH = 2.0
 
 
 class Plan(NamedTuple):
@@ -153,34 +156,78 @@ def find_fault(density: Density, expected: Expected) -> Array:
 
 
 def explain(fault: Fault, density: Density, expected: Expected, theta: Array) -> str:
-    """The cause and the remedy of a fault on the first lane."""
+    """The cause and the remedy of a fault at `theta` (d, 1)."""
     at = f"at {spell_point(density, theta)}"
     if fault == Fault.CUMULANTS and np.any(expected.collinear):
         return (
             f"The parameters are so nearly collinear {at} that rounding error ruins the "
             "third-order cumulants. Centre a covariate that varies little about a large value."
         )
-    log_mass = expected.moments.log_mass[:, 0]
-    mass = np.exp(log_mass[np.argmax(abs(log_mass))])
-    return {
-        Fault.CUMULANTS: f"The third-order cumulants are infinite, or their integrals do not "
-        f"settle, {at}. The bias and the penalty's gradient do not exist there: use "
-        'method="ml", or keep the parameters out of that region with `constraints`.',
-        Fault.INFORMATION: f"The Fisher information is infinite, or its integral does not settle, "
-        f"{at}. The model is not regular there, or the density has a jump, a kink or heavy "
-        "rounding error. Check `support`, or keep the parameters away with `constraints`.",
-        Fault.MASS: f"The density has mass {mass:.7g} on its support ({density.support.label}) "
-        f"{at}, and not one. Add the missing constant, correct `support` or `constraints`, or "
-        "pass normalize=True to wf.Model.",
-        Fault.SCORE: f"The model is not regular {at}: the score's mean is not nil. That happens "
-        "where the density does not vanish at an end that moves with the parameters, or a "
-        "derivative is wrong. Fix that end, or the derivative.",
-        Fault.BARTLETT: f"The model is not regular {at}: the score's variance is not the expected "
-        "curvature. That happens where the density has a kink in a parameter (as from `abs`), an "
-        "end that moves with one, or a wrong derivative. Fix it, or smooth the density.",
-        Fault.SAMPLER: f"The draws of `sampler` do not follow the density {at}. Make the two "
-        "agree, with every term of the density that depends on the parameters.",
-    }[fault]
+    if fault == Fault.MASS:
+        log_mass = expected.moments.log_mass[:, 0]
+        return _wrong_mass(density, f"{np.exp(log_mass[np.argmax(abs(log_mass))]):.7g}", at)
+    # A wrong support fails the other checks too, and is then the cause.
+    if not (density.vector or density.traced or is_traced((theta, expected.plan))):
+        cause = _mass_in_doubt(density, expected.plan.design, theta, at)
+        if cause := cause or _hidden_end(density, expected.plan.design, theta, at):
+            return cause
+    return _CAUSES[fault].format(at=at)
+
+
+_CAUSES = {
+    Fault.CUMULANTS: "The third-order cumulants are infinite, or their integrals do not settle, "
+    "{at}. The bias and the penalty's gradient do not exist there: use "
+    'method="ml", or keep the parameters out of that region with `constraints`.',
+    Fault.INFORMATION: "The Fisher information is infinite, or its integral does not settle, "
+    "{at}. The model is not regular there, or the density has a jump, a kink or heavy "
+    "rounding error. Check `support`, or keep the parameters away with `constraints`.",
+    Fault.SCORE: "The model is not regular {at}: the score's mean is not nil. That happens "
+    "where the density does not vanish at an end that moves with the parameters, or a "
+    "derivative is wrong. Fix that end, or the derivative.",
+    Fault.BARTLETT: "The model is not regular {at}: the score's variance is not the expected "
+    "curvature. That happens where the density has a kink in a parameter (as from `abs`), an "
+    "end that moves with one, or a wrong derivative. Fix it, or smooth the density.",
+    Fault.SAMPLER: "The draws of `sampler` do not follow the density {at}. Make the two "
+    "agree, with every term of the density that depends on the parameters.",
+}
+
+
+def _wrong_mass(density: Density, mass: str, at: str) -> str:
+    return (
+        f"The density has mass {mass} on its support ({density.support.label}) {at}, and not "
+        "one. If it is truncated or lives on another interval, give that as `support`, which may "
+        "be a function of covariates. Otherwise add the missing constant, correct `constraints`, "
+        "or pass normalize=True to wf.Model."
+    )
+
+
+def _mass_in_doubt(density: Density, design: Design, theta: Array, at: str) -> str:
+    """What to say if the mass is not one, by an integral that the score cannot unsettle."""
+    if density.source.normalize:
+        return ""
+    moments = integrate(density, design.local(theta), design.features, 0)
+    log_mass = np.where(moments.error <= TOLERANCE, moments.log_mass, 0.0).ravel()
+    furthest = log_mass[np.argmax(abs(log_mass))]
+    if abs(furthest) > _IDENTITY_TOLERANCE:
+        return _wrong_mass(density, f"{np.exp(furthest):.7g}", at)
+    if (moments.log_mass > np.log(_PLAINLY_TOO_MUCH)).any():
+        return _wrong_mass(density, f"above {_PLAINLY_TOO_MUCH:g}, perhaps infinite,", at)
+    return ""
+
+
+def _hidden_end(density: Density, design: Design, theta: Array, at: str) -> str:
+    """What to say if a continuous density stops short of an end of its support."""
+    if density.support.discrete:
+        return ""
+    found = scan(density, design, theta)
+    if not found.cut_off.any():
+        return ""
+    return (
+        f"The density does not fill its support ({density.support.label}) {at}: it is nil or NaN "
+        f"at x = {found.x[found.cut_off][0]:.3g}, and integrals across that end do not settle. "
+        "Give `support`, which may be a function of the parameters. If the density jumps at an "
+        "end that moves with a parameter, the model is not regular."
+    )
 
 
 def spell_point(density: Density, theta: Array) -> str:

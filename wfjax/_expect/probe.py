@@ -1,8 +1,12 @@
-"""Infer the support and the constraints that a user left out, from where the mass is one."""
+"""Infer the support and the constraints that a user left out, from where the mass is one.
+
+The same probes tell a log-density from a density that lacks its logarithm, or has the wrong sign.
+"""
 
 import functools
 import itertools
 import math
+import weakref
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,9 +14,13 @@ import numpy as np
 from wfjax._core.arrays import Array, is_traced
 from wfjax._core.errors import ModelError
 from wfjax._core.settings import quiet
+from wfjax._core.warn import warn
+from wfjax._data.labels import RowError
 from wfjax._expect.integrate import QUICK, integrate
 from wfjax._expect.monte_carlo import draw
-from wfjax._graph.node import holds_tracers
+from wfjax._expect.scan import scan
+from wfjax._graph.algebra import log, mul
+from wfjax._graph.node import Node, holds_tracers
 from wfjax._model.density import Density, density_of, lanes_first
 from wfjax._model.domain import POSITIVE, REAL, Domain, Interval, read_constraints
 from wfjax._model.model import Model
@@ -23,7 +31,20 @@ from wfjax._model.support import NAMED, read_support
 # No value is round: at a round one, a density can have mass one by coincidence.
 _BASES = (0.37, 1.43, 3.19)
 _TRIALS = np.array([-7.3, -1.7, -0.63, -0.21, 0.0, 0.21, 0.63, 1.7, 7.3])
-_MASS_TOLERANCE = 1e-5
+# Probes use the quick rules, so they are held to less than an estimate is.
+LOOSE_MASS_TOLERANCE = 1e-5
+USABLE_ERROR = 1e-3
+
+_NO_LOGARITHM = (
+    "The function is never negative and integrates to one, so it is a density and not its "
+    "logarithm. Return the logarithm: wrap it in `jnp.log`, or use `logpdf` or `logpmf` in place "
+    "of `pdf` or `pmf`."
+)
+_NEGATED = (
+    "The function has mass one only with its sign changed, so it is a negative log-density. "
+    "Return the log-density itself."
+)
+_HAVE_LOGARITHM: "weakref.WeakSet[Density]" = weakref.WeakSet()  # Each is probed only once.
 
 
 class _Evidence:
@@ -31,7 +52,8 @@ class _Evidence:
 
     def __init__(self, given: Array, covariates: Mapping[str, Array]) -> None:
         self.given = given  # NaN where the generic values serve.
-        rows = {name: value[:1, :2] for name, value in covariates.items()}
+        chosen = _unlike_rows(covariates)
+        rows = {name: value[:1, chosen] for name, value in covariates.items()}
         # Covariates in large units would overflow at generic coefficients.
         shrunk = {name: value / (1 + 10 * abs(value).max()) for name, value in rows.items()}
         self.covariate_sets = [rows, shrunk] if rows else [rows]
@@ -44,6 +66,17 @@ class _Evidence:
         return isinstance(other, _Evidence) and self._key == other._key
 
 
+def _unlike_rows(covariates: Mapping[str, Array]) -> list[int]:
+    """The first row and the one least like it. Sorted data often open with a special case."""
+    if not covariates:
+        return []
+    distance = 0.0
+    for value in covariates.values():
+        gaps = abs(value[0] - value[0, 0]).reshape(value.shape[1], -1).sum(axis=1)
+        distance = distance + gaps / (gaps.max() or 1.0)
+    return [0, int(np.argmax(distance))]
+
+
 def complete(
     model: Model, source: Source, point: Array, covariates: Mapping[str, Array]
 ) -> tuple[Density, tuple[str, ...]]:
@@ -51,65 +84,93 @@ def complete(
 
     `point` is a flat parameter vector known to the user, with NaN for what is not.
     """
-    layout, support = source.layout, read_support(model.support)
-    known = read_constraints(model.constraints)
-    if not set(known) <= set(layout.names):
-        Signature(model.logpdf, "the log-density", 1).check_known(known, "`constraints`")
-    if source.x.shape and support is None:
-        support = NAMED["real"]
-    if source.normalize and support is None:
-        raise ModelError("With normalize=True any support has mass one, so give `support`.")
-    for name, shape in zip(layout.names, layout.shapes, strict=True):
-        if shape and source.covariates:
-            known.setdefault(name, REAL)
-    given = tuple(known.get(name) for name in layout.names)
-    inferred = ("support",) * (support is None) + tuple(n for n in layout.names if n not in known)
-    candidates = tuple(trace_support(each, source) for each in [support] if each is not None)
-    if not inferred:
-        return density_of(source, candidates[0], tuple(known[n] for n in layout.names)), ()
-    ends = [node for each in candidates for node in each[:2]]
-    if holds_tracers([*source.roots, *ends]):
-        raise ModelError(
-            "The density closes over a traced value, so nothing can be inferred from it. Give "
-            "wf.Model the `support`, and `constraints` for every parameter."
-        )
+    layout = source.layout
+    support, known = _given_support(model, source), _given_constraints(model, source)
+    inferred = tuple(name for name in layout.names if name not in known)
+    if support is None:
+        inferred = ("support", *inferred)
     # Under a JAX transformation, generic values stand in for what cannot be seen.
     point = np.full(layout.size, np.nan) if is_traced(point) else point
     covariates = {
         name: np.ones((1, 1, *value.shape[2:])) if is_traced(value) else value
         for name, value in covariates.items()
     }
-    arrays = np.array(layout.repeat({node.data: bool(node.shape) for node in source.parameters}))
     try:
-        evidence = _Evidence(np.where(arrays, point, np.nan), covariates)
-        return _infer(source, candidates, given, evidence), inferred
+        if support is None or inferred:
+            density = _inferred_density(source, support, known, point, covariates)
+        else:
+            density = density_of(source, support, tuple(known[name] for name in layout.names))
+        if not (density.traced or density.vector or density in _HAVE_LOGARITHM):
+            given = tuple(known.get(name, REAL) for name in layout.names)
+            _check_logarithm(density, given, _Evidence(point, covariates))
+    except RowError as error:  # It counts only the rows that were probed.
+        raise RowError(_unlike_rows(covariates)[error.row], error.predicate) from None
+    return density, inferred
+
+
+def _given_support(model: Model, source: Source) -> Ends | None:
+    support = read_support(model.support)
+    if support is None and source.x.shape:
+        support = NAMED["real"]
+    if support is None and source.normalize:
+        raise ModelError("With normalize=True any support has mass one, so give `support`.")
+    return None if support is None else trace_support(support, source)
+
+
+def _given_constraints(model: Model, source: Source) -> dict[str, Interval]:
+    """The user's constraints. The coefficients of a regression are real unless they say not."""
+    layout, known = source.layout, read_constraints(model.constraints)
+    if not set(known) <= set(layout.names):
+        Signature(model.logpdf, "the log-density", 1).check_known(known, "`constraints`")
+    for name, shape in zip(layout.names, layout.shapes, strict=True):
+        if shape and source.covariates:
+            known.setdefault(name, REAL)
+    return known
+
+
+def _inferred_density(
+    source: Source,
+    support: Ends | None,
+    known: Mapping[str, Interval],
+    point: Array,
+    covariates: Mapping[str, Array],
+) -> Density:
+    """Probe at generic values and, if none is valid, at the user's."""
+    if holds_tracers([*source.roots, *(support[:2] if support else ())]):
+        raise ModelError(
+            "The density closes over a traced value, so nothing can be inferred from it. Give "
+            "wf.Model the `support`, and `constraints` for every parameter."
+        )
+    layout = source.layout
+    given = tuple(known.get(name) for name in layout.names)
+    in_array = np.array(layout.repeat({node.data: bool(node.shape) for node in source.parameters}))
+    try:
+        evidence = _Evidence(np.where(in_array, point, np.nan), covariates)
+        return _infer(source, support, given, evidence)
     except ModelError:
-        if np.isnan(point[~arrays]).all():
+        if np.isnan(point[~in_array]).all():
             raise
-    return _infer(source, candidates, given, _Evidence(point, covariates)), inferred
+    return _infer(source, support, given, _Evidence(point, covariates))
 
 
 @functools.lru_cache(maxsize=256)
 @quiet
 def _infer(
-    source: Source,
-    candidates: tuple[Ends, ...],
-    given: tuple[Interval | None, ...],
-    evidence: _Evidence,
+    source: Source, support: Ends | None, given: tuple[Interval | None, ...], evidence: _Evidence
 ) -> Density:
     loose = tuple(interval or REAL for interval in given)
-    supports = candidates or [trace_support(each, source) for each in NAMED.values()]
+    supports = [support] if support else _named_supports(source)
     densities = [density_of(source, ends, loose) for ends in supports]
     bases = generic_points(densities[0].domain, evidence.given)
     masses = [_log_mass(density, bases, evidence) for density in densities]
-    if not any((mass < _MASS_TOLERANCE).any() for mass in masses):
+    if not any(_is_one(mass).any() for mass in masses):
         bases = _with_negatives(densities[0].domain, bases, evidence.given)
         masses = [_log_mass(density, bases, evidence) for density in densities]
     # The narrowest wins a tie: a density that is nil outside it has mass one on the wider too.
-    best = int(np.argmax([np.sum(mass < _MASS_TOLERANCE) for mass in masses]))
-    density, valid = densities[best], (masses[best] < _MASS_TOLERANCE).any(axis=0)
+    best = int(np.argmax([_is_one(mass).sum() for mass in masses]))
+    density, valid = densities[best], _is_one(masses[best]).any(axis=0)
     if not valid.any():
-        raise ModelError(_no_mass(densities, masses))
+        raise ModelError(_slip(density, evidence) or _no_mass(densities, masses))
     chosen = np.flatnonzero(valid)
     bases = bases[:, chosen[np.unique(np.linspace(0, len(chosen) - 1, 3).astype(int))]]
     constraints = tuple(
@@ -119,15 +180,76 @@ def _infer(
     return density_of(source, density.support, constraints)
 
 
-def generic_points(domain: Domain, given: Array) -> Array:
-    d = len(given)
+def _named_supports(source: Source) -> list[Ends]:
+    return [trace_support(each, source) for each in NAMED.values()]
+
+
+def _is_one(log_mass: Array) -> Array:
+    return abs(log_mass) < LOOSE_MASS_TOLERANCE
+
+
+@quiet
+def _check_logarithm(density: Density, given: tuple[Interval, ...], evidence: _Evidence) -> None:
+    """Refuse a density that was given in place of its logarithm.
+
+    The mass alone would not show it. Far from its mode such a function is nil, and exp(0) has
+    mass one on the unit interval. Only the `given` constraints count, as the rest may come of that.
+    """
+    design = density.design(evidence.covariate_sets[0])
+    named = dict(zip(density.layout.names, given, strict=True))
+    points = generic_points(Domain(density.layout.repeat(named)))
+    suspect = scan(density, design, points, coarse=True).never_negative.any()
+    function = density.source.logpdf
+    if not (suspect and _has_mass_one(log(function), density, given, evidence)):
+        _HAVE_LOGARITHM.add(density)
+        return
+    unbounded = any(end.number in (-math.inf, math.inf) for end in density.support[:2])
+    if unbounded or not density.source.normalize:
+        raise ModelError(_NO_LOGARITHM)
+    warn(f"{_NO_LOGARITHM} As it stands, its exponential is normalised and fitted.")
+
+
+def _slip(density: Density, evidence: _Evidence) -> str:
+    """What to say of a function that would be a log-density but for a common slip, or nothing."""
+    if density.vector:
+        return ""
+    function, given = density.source.logpdf, tuple(density.constraints.values())
+    if _has_mass_one(log(function), density, given, evidence):
+        return _NO_LOGARITHM
+    return _NEGATED if _has_mass_one(mul(-1.0, function), density, given, evidence) else ""
+
+
+def _has_mass_one(
+    logpdf: Node, density: Density, constraints: tuple[Interval, ...], evidence: _Evidence
+) -> bool:
+    """Whether another log-density in the model's place has mass one, on any support tried."""
+    source = density.source._replace(logpdf=logpdf, normalize=False)
+    for support in dict.fromkeys([density.support, *_named_supports(source)]):
+        other = density_of(source, support, constraints)
+        points = generic_points(other.domain)
+        valid = _is_one(_log_mass(other, points, evidence))
+        if not valid.any():
+            continue
+        # A function that is nil on the unit interval has mass one there, and means nothing by it.
+        found = scan(other, other.design(evidence.covariate_sets[0]), points)
+        varies = (found.inside & (abs(found.log_density) > USABLE_ERROR)).any(axis=(0, 1))
+        if (valid & varies).any():
+            return True
+    return False
+
+
+def generic_points(domain: Domain, given: Array | None = None) -> Array:
+    """Points (d, K) of the domain at which nothing is special, and the same with `given` (d,)."""
+    d = len(domain.intervals)
     if d <= 3:
         points = np.array(list(itertools.product(_BASES, repeat=d))).T
     else:
         mixed = np.random.default_rng(0).choice(_BASES, (d, 24))
         points = np.concatenate([np.tile(_BASES, (d, 1)), mixed], axis=1)
-    points = points * (1 + 0.31 * np.arange(d) / d)[:, None]
+    points = points * (1 + 0.31 * np.arange(d) / d)[:, None]  # So that no two elements are tied.
     points = np.where(domain.holds(points), points, domain.from_free(np.log(points)))
+    if given is None:
+        return np.unique(points, axis=1)
     as_given = np.where(np.isnan(given)[:, None], points, given[:, None])
     return np.unique(np.concatenate([points, as_given], axis=1), axis=1)
 
@@ -153,7 +275,7 @@ def _log_mass(density: Density, theta: Array, evidence: _Evidence) -> Array:
             continue
         moments = integrate(density, design.local(theta), design.features, 0, QUICK)
         log_mass = 0 * moments.log_mass if density.source.normalize else moments.log_mass
-        found.append(abs(np.where(moments.error < 1e-3, log_mass, np.nan)).max(axis=0))
+        found.append(abs(np.where(moments.error < USABLE_ERROR, log_mass, np.nan)).max(axis=0))
     return np.array(found)
 
 
@@ -161,7 +283,7 @@ def _constraint(density: Density, bases: Array, index: int, evidence: _Evidence)
     points = np.repeat(bases[:, :, None], len(_TRIALS), axis=2)
     points[index] = _TRIALS
     log_mass = _log_mass(density, points.reshape(len(points), -1), evidence)
-    valid = (log_mass < _MASS_TOLERANCE).any(axis=0).reshape(points.shape[1:])
+    valid = _is_one(log_mass).any(axis=0).reshape(points.shape[1:])
     lower = -math.inf if valid[:, :2].any() else -1.0 if valid[:, 2:4].all(axis=1).any() else 0.0
     upper = math.inf if valid[:, -2:].any() else 1.0 if valid[:, 5:].any() else 0.0
     if upper == 1 and not valid[:, 2:4].all():
@@ -197,7 +319,7 @@ def _no_mass(densities: list[Density], masses: list[Array]) -> str:
         return (
             f"The density's mass on its support ({densities[0].support.label}) is not one at any "
             "value tried. Add the missing constant, correct `support`, or pass normalize=True "
-            "to wf.Model."
+            "to wf.Model. If it is valid only for some values, give such values in `init`."
         )
     return (
         f"The density has no finite mass on its support ({densities[0].support.label}) at any "

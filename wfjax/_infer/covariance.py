@@ -5,13 +5,13 @@ import numpy as np
 from wfjax._core.arrays import Array, in_parts, namespace, take
 from wfjax._core.linear import SINGULAR, invert
 from wfjax._core.settings import quiet
-from wfjax._pipeline.careful import lanes_per_pass
 from wfjax._pipeline.problem import Problem
 from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
 from wfjax._theory.likelihood import log_likelihood, score_products
 
 KINDS = ("expected", "observed", "sandwich")
+_MAX_ELEMENTS = 1 << 18  # In the rows' Hessians at one time, so that they stay in the cache.
 
 
 @quiet
@@ -38,4 +38,6 @@ def covariances_of_replicates(
     def of_some(part: slice) -> dict[str, Array]:
         return data_covariances(criterion, take(problem.observed, replicates[part]), theta[:, part])
 
-    return in_parts(of_some, len(replicates), lanes_per_pass(criterion, problem.observed))
+    rows, local = problem.sample.values.shape[1], problem.density.plain.size
+    per_replicate = rows * local**2 + len(theta) ** 2
+    return in_parts(of_some, len(replicates), _MAX_ELEMENTS // per_replicate)

@@ -7,6 +7,7 @@ from scipy.special import ndtri, ndtri_exp
 from wfjax._core.arrays import Array, take
 from wfjax._core.settings import quiet
 from wfjax._data.empirical import Spans, distribution, rows_on
+from wfjax._data.labels import RowError, naming_rows
 from wfjax._expect.integrate import integrate
 from wfjax._expect.sampling import form_of, invert_density, quantiles
 from wfjax._model.density import Density
@@ -31,7 +32,8 @@ def picture_of(problem: Problem, lane: int, theta: Array) -> Picture:
         )
     build = _of_residuals if problem.sample.covariates else _of_observations
     design = take(problem.observed, [lane]).parts[0].design
-    return build(problem.density, design, theta, rows_on(problem.sample, lane))
+    with naming_rows(problem.sample.row_labels):
+        return build(problem.density, design, theta, rows_on(problem.sample, lane))
 
 
 def _of_observations(density: Density, design: Design, theta: Array, rows: Spans) -> Picture:
@@ -72,9 +74,10 @@ def _of_residuals(density: Density, design: Design, theta: Array, rows: Spans) -
     below, above = np.logaddexp(at_lower + np.log1p(-share), at_upper + np.log(share))
     residuals = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
     if not np.isfinite(residuals).all():
-        raise ValueError(
-            f"Row {chosen[np.argmin(np.isfinite(residuals))]} of `data` has no finite quantile "
-            "residual: it is on an end of the support, or the integral up to it does not settle."
+        raise RowError(
+            chosen[np.argmin(np.isfinite(residuals))],
+            "of `data` has no finite quantile residual: it is on an end of the support, or the "
+            "integral up to it does not settle.",
         )
     return Picture(
         distribution(Spans(residuals, residuals, np.ones(size) if whole else rows.weights))[0],

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from wfjax._core.errors import ModelError
@@ -56,8 +56,22 @@ def read_support(support: Any) -> Support | None:
         return NAMED[support]
     if callable(support):
         return Support(support, False, "an interval given by a function")
+    if isinstance(support, Collection) and _lists_values(support):
+        raise ModelError(
+            f"`support` is a list of {len(support)} values, but it takes only the two ends. Give "
+            "wf.integers(lo, hi) for whole numbers, or (lo, hi) for an interval. Number any other "
+            "outcomes from 0."
+        )
     ends = _pair(support)
     return Support(ends, False, _spell(ends))
+
+
+def _lists_values(ends: Any) -> bool:
+    """Whether it holds more numbers than the two ends of an interval."""
+    try:
+        return not isinstance(ends, str) and len([float(end) for end in ends]) > 2
+    except (TypeError, ValueError):
+        return False
 
 
 def _pair(ends: Any) -> tuple[Bound, Bound]:

@@ -1,4 +1,8 @@
-"""Say why a fit failed, and what to do about it."""
+"""Say why a fit failed, and what to do about it. Statuses are explained here, and never assigned.
+
+The `check_` functions raise where the model or the data are at fault, so that the solver is not
+blamed. `failure` words the error for what is left.
+"""
 
 import numpy as np
 
@@ -7,6 +11,7 @@ from wfjax._core.errors import ConvergenceError, DataError, IrregularEstimateErr
 from wfjax._core.linear import SINGULAR, spectrum
 from wfjax._core.status import Status
 from wfjax._expect.information import (
+    Expected,
     Fault,
     check_closed_form,
     expect,
@@ -16,185 +21,300 @@ from wfjax._expect.information import (
 )
 from wfjax._expect.integrate import QUICK
 from wfjax._expect.probe import generic_points
+from wfjax._expect.scan import scan
 from wfjax._graph.program import Program
-from wfjax._model.density import lanes_first
+from wfjax._model.density import Density, lanes_first
 from wfjax._pipeline.causes import near
 from wfjax._pipeline.estimate import Estimates
-from wfjax._pipeline.problem import Problem, impossible_row
-from wfjax._pipeline.starts import candidates, ranked_starts
+from wfjax._pipeline.guessed_edge import Beyond, look_beyond
+from wfjax._pipeline.impossible import impossible_rows
+from wfjax._pipeline.outside import spell_row
+from wfjax._pipeline.problem import Problem
+from wfjax._pipeline.starts import ranked_starts
 from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
-from wfjax._theory.likelihood import score_products, tail_of
+from wfjax._theory.likelihood import rows_of, score_products, tail_of
+
+# A wrong `logsf` is wrong on most rows, and each row that is checked costs an integral.
+_LOGSF_ROWS = 32
+_LOGSF_TOLERANCE = 1e-6  # In the log of a tail's mass. The integral must be as good.
+_UNDERFLOW = -700.0  # Below this logarithm, a correct `logsf` may well give minus infinity.
+
+_GENERIC_POINTS = 4  # A model that fails at so many unrelated points fails everywhere.
+# Among the starts by likelihood, this far down is plausible, yet not drawn to a degenerate limit.
+_ORDINARY_RANK = 0.15
+
+# A constrained parameter whose logarithm or logit moved by less than this was not running away.
+_LEAST_LOG_TRAVEL = 0.05
+_SHARE_OF_FASTEST = 0.1  # A slower parameter is only carried along, and is not named.
+_MAX_NAMED = 8
+_TOUCHING = 1e-6  # Of the data's range: an end of the support this near a row has met it.
+_SHARE_OF_FLAT_DIRECTION = 1e-3  # A parameter with less of it is there by rounding error.
 
 
-def check_short_cuts(problem: Problem, theta: Array, lane: int) -> None:
-    """Hold the user's closed forms against the density, at one estimate."""
-    density, covariates = problem.density, problem.sample.covariates
-    check_closed_form(
-        density, theta, {n: v[min(lane, len(v) - 1), None] for n, v in covariates.items()}
-    )
+def check_short_cuts(problem: Problem, theta: Array, replicate: int) -> None:
+    """Hold the user's `fisher` and `logsf` against the density, at one estimate (d, 1)."""
+    check_closed_form(problem.density, theta, problem.sample.covariates_of(replicate))
+    _check_logsf(problem, theta, replicate)
+
+
+def _check_logsf(problem: Problem, theta: Array, replicate: int) -> None:
+    density = problem.density
     if density.logsf is None or len(problem.observed.parts) == 1 or density.source.normalize:
         return
-    part = take(problem.observed.parts[1], [lane])._replace(up_to=None)
-    rows = np.flatnonzero(np.isfinite(part.above[:, 0]))[:32]
-    if not rows.size:
+    censored = take(problem.observed.parts[1], [replicate])._replace(up_to=None)
+    counted = np.isfinite(censored.above[:, 0]) & (censored.weights[:, 0] > 0)
+    if not (rows := np.flatnonzero(counted)[:_LOGSF_ROWS]).size:
         return
-    part = part._replace(design=part.design.rows(rows), above=part.above[rows])
-    eta, inputs = part.design.local(theta), lanes_first(part.design.features, 2)
-    (derived,), error = tail_of(density, part, eta, 0)
-    (given,) = density.logsf(eta, {**inputs, density.x.data: part.above}, 0)
-    wrong = ~(abs(given - derived) <= 1e-6 * (1 + abs(derived))) & (error < 1e-6) & (derived > -700)
-    if wrong.any():
+    censored = censored._replace(design=censored.design.rows(rows), above=censored.above[rows])
+    eta, inputs = censored.design.local(theta), lanes_first(censored.design.features, 2)
+    (derived,), error = tail_of(density, censored, eta, 0)
+    (given,) = density.logsf(eta, {**inputs, density.x.data: censored.above}, 0)
+    agrees = abs(given - derived) <= _LOGSF_TOLERANCE * (1 + abs(derived))
+    decisive = (error < _LOGSF_TOLERANCE) & (derived > _UNDERFLOW)
+    if (wrong := decisive & ~agrees).any():
         row = np.argmax(wrong[:, 0])
         raise ModelError(
-            f"`logsf` gives {given[row, 0]:.7g} at x = {part.above[row, 0]:g} and "
+            f"`logsf` gives {given[row, 0]:.7g} at x = {censored.above[row, 0]:g} and "
             f"{spell_point(density, theta)}, but the density's tail gives {derived[row, 0]:.7g}. "
             "It must be log P(X > x). Correct it, or leave it out."
         )
 
 
-def impossible_rows(criterion: Criterion, observed: Observed, given: Array) -> Array:
-    """Which rows (n, R) have no finite density at any candidate for the parameters."""
-    density, part = criterion.density, observed.parts[0]
-    inputs = lanes_first({**part.design.features, density.x.data: part.values}, 2)
-    points = candidates(criterion, part, given, np.zeros(len(given), bool)).swapaxes(0, 1)
-    finite = [np.isfinite(density.plain(part.design.local(each), inputs, 0)[0]) for each in points]
-    bad = ~np.any(finite, axis=0) & (True if part.weights is None else part.weights > 0)
-    ends = [density.support.lower.number, density.support.upper.number]
-    at_end = np.isin(part.values, [end for end in ends if end is not None])
-    on_edge = at_end.reshape(-1, *at_end.shape[-2:]).any(axis=0)
-    return bad & (on_edge | (~bad.all(axis=0) & (not density.moving_marks)))
-
-
 def check_model(problem: Problem, criterion: Criterion, theta: Array, observed: Observed) -> None:
-    """After a failure on one lane, raise if the model is at fault there and at generic points."""
+    """After one replicate's failure at `theta` (d, 1), raise if the model is at fault."""
+    if message := _fault_everywhere(problem, theta, observed):
+        raise ModelError(message)
+    if "support" in problem.inferred:
+        beyond = look_beyond(problem, observed, theta)
+        if beyond is not None and not beyond.is_valid:
+            raise ModelError(_mass_drifts(problem, beyond))
+
+
+def _fault_everywhere(problem: Problem, theta: Array, observed: Observed) -> str:
+    """The cause, if the expectations fail their checks at `theta` and at generic points alike."""
     density, plan = problem.density, observed.plan_or_uncensored
-    generic = generic_points(density.domain, np.full(len(theta), np.nan))
-    points = np.concatenate([generic[:, :: max(generic.shape[1] // 4, 1)], theta], axis=1)
-    message = None
-    for point in points.T[::-1, :, None]:
+    generic = generic_points(density.domain)
+    generic = generic[:, :: max(generic.shape[1] // _GENERIC_POINTS, 1)]
+    faults = []
+    for point in [theta, *generic.T[:, :, None]]:
         expected = expect(density, point, plan, 2, QUICK)
         if not (fault := Fault(find_fault(density, expected)[0])):
-            return
-        if np.isfinite(expected.moments.log_mass).all():
-            message = explain(fault, density, expected, point)
-    if message:
-        raise ModelError(message)
+            return ""
+        if _gives_a_distribution(density, expected, point):
+            faults.append((fault, expected, point))
+    # A wrong mass fails the other checks too, so it is the cause wherever it is found. Any other
+    # fault must show at a generic point, since `theta` may be no more than a poor start.
+    of_mass = [each for each in faults if each[0] == Fault.MASS]
+    at_generic = [each for each in faults if each[2] is not theta]
+    if not (telling := of_mass + at_generic):
+        return ""
+    fault, expected, point = telling[0]
+    return explain(fault, density, expected, point)
 
 
-def _ordinary_point(problem: Problem, criterion: Criterion) -> Array:
-    given = problem.starts.at(np.arange(1))
-    free = np.zeros(len(given), bool)
-    return near(criterion, ranked_starts(criterion, problem.observed, given, free, (0.15,))[0])
+def _gives_a_distribution(density: Density, expected: Expected, theta: Array) -> bool:
+    """Whether parameters give some mass, and no outcome a negative probability."""
+    if not np.isfinite(expected.moments.log_mass).all():
+        return False
+    if density.vector or not density.support.discrete:
+        return True
+    has_excess = expected.moments.log_mass.max() > 0
+    return not (has_excess and scan(density, expected.plan.design, theta).turns_nan[0])
+
+
+def _mass_drifts(problem: Problem, beyond: Beyond) -> str:
+    density = problem.density
+    return (
+        f"The density has mass {beyond.mass:.7g} on the inferred support "
+        f"({density.support.label}) at {spell_point(density, beyond.theta)}, and not one. It is "
+        f"nearly one only until {problem.labels[beyond.element]} reaches about {beyond.edge:g}, "
+        "and the data lead past that. If the density is truncated, or lives on another "
+        "interval, give `support`."
+    )
 
 
 def check_rows(problem: Problem, criterion: Criterion) -> None:
-    bad = impossible_rows(criterion, problem.observed, problem.starts.at(np.arange(1)))
-    if bad.any():
-        raise DataError(impossible_row(problem.density, problem.sample, int(np.argmax(bad[:, 0]))))
+    """After a single fit's failure, raise if a row has no density at any parameter value."""
+    impossible = impossible_rows(criterion, problem.observed, _given_start(problem))[:, 0]
+    if not impossible.any():
+        return
+    suspects = "that row or its covariates" if problem.sample.covariates else "that row"
+    raise DataError(
+        f"{spell_row(problem.sample, int(np.argmax(impossible)))}, which has no finite density at "
+        f"any parameter value tried, on the support ({problem.density.support.label}). Correct "
+        f"{suspects}, remove it, or choose a model that allows it. If only unusual parameter "
+        "values allow it, give them in `init`."
+    )
+
+
+def _given_start(problem: Problem) -> Array:
+    """The first replicate's `init` (d, 1), with NaN for what it leaves out."""
+    return problem.starts.at(np.arange(1))
 
 
 def failure(problem: Problem, criterion: Criterion, found: Estimates) -> ConvergenceError:
     """The error for a single fit, with the cause and the remedy."""
     status, theta, density = Status(found.status[0]), found.theta, problem.density
-    plan, at = problem.observed.plan_or_uncensored, spell_point(density, theta)
     if status == Status.INEXACT:
-        expected = expect(density, theta, plan, 3)
+        expected = expect(density, theta, problem.observed.plan_or_uncensored, 3)
         if fault := Fault(find_fault(density, expected)[0]):
             return IrregularEstimateError(f"INEXACT: {explain(fault, density, expected, theta)}")
         text = (
-            f"The integral for a censored row does not settle at {at}. Give `logsf`, or check the "
-            "density for jumps."
+            f"The integral for a censored row does not settle at {spell_point(density, theta)}. "
+            "Give `logsf`, or check the density for jumps."
         )
-    elif status in (Status.DIVERGED, Status.SINGULAR):
-        point = _ordinary_point(problem, criterion)
-        information = expect(density, point, plan, 2, QUICK).information
-        if status == Status.DIVERGED:
-            text = _runaway(problem, criterion, found, point, information)
-        else:
-            curvature = criterion.likelihood_only.evaluator(problem.observed)
-            if problem.observed.plan is None:
-                information = score_products(density, problem.observed.parts, point)
-            text = _unidentified(
-                problem, information, curvature(density.domain.to_free(theta)).hessian
-            )
+    elif (beyond := look_beyond(problem, problem.observed, theta)) and beyond.is_valid:
+        return IrregularEstimateError(f"{status.name}: {_held_back(problem, criterion, beyond)}")
+    elif status == Status.DIVERGED:
+        text = _runaway(problem, criterion, found)
+    elif status == Status.SINGULAR:
+        text = _unidentified(problem, criterion, theta)
     elif status == Status.MAX_STEPS:
         text = (
-            f"The solver stopped after {found.steps[0]} steps at {at}, short of an optimum. Raise "
-            "`max_steps` or give a better `init`. If the log-density loses digits there, write it "
-            "more stably."
+            f"The solver stopped after {found.steps[0]} steps at {spell_point(density, theta)}, "
+            "short of an optimum. Raise `max_steps` or give a better `init`. If the log-density "
+            "loses digits there, write it more stably."
         )
-    elif criterion.method == "corrected" and not density.domain.holds(theta).all():
+    elif criterion.method == "corrected" and _has_left_domain(problem, theta):
         text = (
-            f"Taking off the bias leaves the valid region, at {at}. The sample is too small for "
-            'this correction: use method="firth".'
+            f"Taking off the bias leaves the valid region, at {spell_point(density, theta)}. The "
+            'sample is too small for this correction: use method="firth".'
         )
     else:
-        text = (
-            f"The criterion or its derivatives are not finite at any start tried, such as {at}. "
-            "Give an `init` at which the density of every row, and the prior, are positive."
-        )
+        text = _no_start(problem, criterion, theta)
     return ConvergenceError(f"{status.name}: {text}")
 
 
-def _runaway(
-    problem: Problem, criterion: Criterion, found: Estimates, point: Array, information: Array
-) -> str:
-    domain, heading = criterion.domain, found.heading
-    units = np.sqrt(abs(diagonal(information))) * domain.chart(domain.to_free(point))[1]
-    # A logarithm has no units, and what lies on the line often only drifts along with one.
-    pace = abs(heading[:, 0]) * domain.bounded
-    if not pace.max() > 0.05:
-        pace = np.nan_to_num(abs(heading * units)[:, 0])
-    runs = [
-        f"{problem.labels[i]} {'rises' if heading[i, 0] > 0 else 'falls'} towards "
-        + _spell_end(domain.intervals[i][int(heading[i, 0] > 0)])
-        for i in np.flatnonzero(pace >= 0.1 * pace.max())[:8]
-    ]
-    runs = _closing_end(problem, found) or runs
-    remedy = 'method="wf" with a proper prior'
-    if not criterion.forced:
-        remedy = f'method="firth", {remedy}'
-    if criterion.penalised:
-        narrowed = domain != problem.density.domain
-        remedy = "a prior with a wider support" if narrowed else "a prior with lighter tails"
-    what = "root" if criterion.forced and not criterion.penalised else "optimum"
+def _has_left_domain(problem: Problem, theta: Array) -> bool:
+    return np.isfinite(theta).all() and not problem.density.domain.holds(theta).all()
+
+
+def _no_start(problem: Problem, criterion: Criterion, theta: Array) -> str:
+    """Which term of the criterion is not finite at `theta`, one of the starts that were tried."""
+    density, exact = problem.density, problem.observed.parts[0]
+    (terms,), _ = rows_of(density, exact, theta, 0)
+    nil = ~np.isfinite(terms[:, 0])
+    if exact.weights is not None:
+        nil = nil & (exact.weights[:, 0] > 0)
+    cause = ""
+    if nil.any() and np.isfinite(theta).all():
+        cause = f" {spell_row(problem.sample, int(np.argmax(nil)))}, which has no density there."
+    elif criterion.penalised and not np.isfinite(problem.prior.log_density(theta, 0)[0]).all():
+        cause = " The prior has no density there."
     return (
-        f"There is no finite {what}: {', and '.join(runs)}. Try {remedy}, a model with that "
-        "parameter fixed, or `bounds`."
+        "The criterion or its derivatives are not finite at any start tried, such as "
+        f"{spell_point(density, theta)}.{cause} Give an `init` at which the density of every "
+        "row, and the prior, are positive."
     )
 
 
+def _held_back(problem: Problem, criterion: Criterion, beyond: Beyond) -> str:
+    """For a fit that has run into an inferred edge, past which the model is still valid."""
+    label, rises = problem.labels[beyond.element], beyond.theta[beyond.element, 0] > beyond.edge
+    return (
+        f"{label} {_verb(rises)} towards {beyond.edge:g}, the edge of a constraint that was "
+        "inferred. The density is still valid beyond it, and the likelihood is higher at "
+        f"{label} = {beyond.theta[beyond.element, 0]:.3g}. Give the true range in `constraints`. "
+        "If that edge is the true one, there is no optimum inside it. "
+        + _remedy(problem, criterion)
+    )
+
+
+def _runaway(problem: Problem, criterion: Criterion, found: Estimates) -> str:
+    runs = _closing_end(problem, found) or _running_parameters(problem, criterion, found)
+    solves_equation = criterion.forced and not criterion.penalised
+    return (
+        f"There is no finite {'root' if solves_equation else 'optimum'}: {', and '.join(runs)}. "
+        f"{_remedy(problem, criterion)}"
+    )
+
+
+def _remedy(problem: Problem, criterion: Criterion) -> str:
+    """What can give an estimate where this criterion has none."""
+    if criterion.penalised and criterion.domain != problem.density.domain:
+        estimator = "a prior with a wider support"
+    elif criterion.penalised:
+        estimator = "a prior with lighter tails"
+    elif criterion.forced:
+        estimator = 'method="wf" with a proper prior'
+    else:
+        estimator = 'method="firth", method="wf" with a proper prior'
+    return f"Try {estimator}, a model with that parameter fixed, or `bounds`."
+
+
+def _running_parameters(problem: Problem, criterion: Criterion, found: Estimates) -> list[str]:
+    """A clause for each parameter that was heading for an end of its range."""
+    domain, heading = criterion.domain, found.heading[:, 0]
+    # A logarithm has no units, and what lies on the line often only drifts along with one.
+    pace = abs(heading) * domain.bounded
+    if not pace.max() > _LEAST_LOG_TRAVEL:
+        # Otherwise measure the travel in standard errors.
+        point = _ordinary_point(problem, criterion)
+        slope = domain.chart(domain.to_free(point))[1]
+        precision = np.sqrt(abs(diagonal(_information(problem, point)))) * slope
+        pace = np.nan_to_num(abs(heading * precision[:, 0]))
+    clauses = []
+    for element in np.flatnonzero(pace >= _SHARE_OF_FASTEST * pace.max())[:_MAX_NAMED]:
+        rises = heading[element] > 0
+        lower, upper = domain.intervals[element]
+        end = _spell_end(upper if rises else lower)
+        clauses.append(f"{problem.labels[element]} {_verb(rises)} towards {end}")
+    return clauses
+
+
 def _closing_end(problem: Problem, found: Estimates) -> list[str]:
-    """What has run an end of the support into an observation, if anything has."""
-    density, part = problem.density, problem.observed.parts[0]
-    ends = density.ends(part.design.local(found.theta), lanes_first(part.design.features, 2))
-    for node, end in zip(density.support[:2], ends, strict=True):
-        inputs = Program([node]).inputs
-        movers = [s for name, s in density.layout.slices.items() if name in inputs]
-        if movers and abs(part.values - end).min() < 1e-6 * np.ptp(part.values):
-            moves = " and ".join(
-                f"{problem.labels[s.start]} {'rises' if found.heading[s.start, 0] > 0 else 'falls'}"
-                for s in movers
-            )
-            return [f"{moves} until an end of the support meets an observation"]
+    """A clause on what has run an end of the support into an observation, if anything has."""
+    density, exact = problem.density, problem.observed.parts[0]
+    ends = density.ends(exact.design.local(found.theta), lanes_first(exact.design.features, 2))
+    for graph, end in zip(density.support[:2], ends, strict=True):
+        inputs = Program([graph]).inputs
+        movers = [part.start for name, part in density.layout.slices.items() if name in inputs]
+        if movers and abs(exact.values - end).min() < _TOUCHING * np.ptp(exact.values):
+            moves = (f"{problem.labels[i]} {_verb(found.heading[i, 0] > 0)}" for i in movers)
+            return [f"{' and '.join(moves)} until an end of the support meets an observation"]
     return []
+
+
+def _verb(rises: bool) -> str:
+    return "rises" if rises else "falls"
 
 
 def _spell_end(end: float) -> str:
     return {np.inf: "+infinity", -np.inf: "-infinity"}.get(end, f"{end:g}")
 
 
-def _unidentified(problem: Problem, *informations: Array) -> str:
-    for information in informations:
-        values, vectors, scale = spectrum(information)
-        if values[0, 0] <= SINGULAR:
-            break
+def _unidentified(problem: Problem, criterion: Criterion, theta: Array) -> str:
+    """Name the parameters in the directions along which the likelihood is flat."""
+    density, observed = problem.density, problem.observed
+    point = _ordinary_point(problem, criterion)
+    if observed.plan is None:  # With no design, the rows' own scores show what they can tell.
+        information = score_products(density, observed.parts, point)
+    else:
+        information = _information(problem, point)
+    values, vectors, scale = spectrum(information)
+    if values[0, 0] > SINGULAR:
+        # The model is identified, so it is this sample's likelihood that has a ridge.
+        evaluate = criterion.likelihood_only.evaluator(observed)
+        values, vectors, scale = spectrum(evaluate(density.domain.to_free(theta)).hessian)
     flat = values[:, 0] <= max(SINGULAR, values[0, 0])
     share = abs(vectors[0] * scale)[:, flat].max(axis=1)
-    names = ", ".join(problem.labels[i] for i in np.flatnonzero(share > 1e-3 * share.max()))
+    involved = np.flatnonzero(share > _SHARE_OF_FLAT_DIRECTION * share.max())
     return (
-        f"The data do not identify {names}: some change in these leaves the likelihood as it is. "
-        "Drop or fix one of them, such as a column that the others determine. Centre a "
-        "column that varies little about a large value."
+        f"The data do not identify {', '.join(problem.labels[i] for i in involved)}: some change "
+        "in these leaves the likelihood as it is. Drop or fix one of them, such as a column that "
+        "the others determine. Centre a column that varies little about a large value."
     )
+
+
+def _ordinary_point(problem: Problem, criterion: Criterion) -> Array:
+    """Parameters (d, 1) that suit the data, and are nowhere near where the fit broke down."""
+    given = _given_start(problem)
+    none_fixed = np.zeros(len(given), bool)
+    (start,) = ranked_starts(criterion, problem.observed, given, none_fixed, (_ORDINARY_RANK,))
+    return near(criterion, start)
+
+
+def _information(problem: Problem, theta: Array) -> Array:
+    plan = problem.observed.plan_or_uncensored
+    return expect(problem.density, theta, plan, 2, QUICK).information

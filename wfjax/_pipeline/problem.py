@@ -11,25 +11,31 @@ import numpy as np
 from wfjax._core.arrays import Array, is_traced
 from wfjax._core.errors import DataError, ModelError
 from wfjax._data.intake import Sample, covariate_names, read_sample
+from wfjax._data.labels import naming_rows
 from wfjax._expect.probe import complete
 from wfjax._model.density import Density
-from wfjax._model.domain import read_constraints, spell
+from wfjax._model.domain import REAL, read_constraints, spell
+from wfjax._model.grids import trace_at_values
 from wfjax._model.layout import Layout
 from wfjax._model.model import Model
 from wfjax._model.predictors import match_columns
 from wfjax._model.prior import JointPrior, read_prior
 from wfjax._model.signature import Signature, check_names, find_layout, listed
-from wfjax._model.source import trace_model
+from wfjax._pipeline.outside import check_support
 from wfjax._pipeline.user_starts import Starts, UserStarts
 from wfjax._solve.external import check_solver
 from wfjax._theory.censoring import NO_DESIGN, Observed, observe
 from wfjax._theory.criterion import METHODS, Criterion
 
-TOLERANCE, MAX_STEPS = 1e-8, 200
-_MAX_DESIGN_BYTES = 8 * 10**9
+# In standard errors. Newton's method doubles its digits at each step, so these come cheaply.
+TOLERANCE = 1e-8
+MAX_STEPS = 200  # A regular fit takes about ten.
+_MAX_DESIGN_BYTES = 8 * 10**9  # A laptop would swap, or be killed without a message.
 
 
 class Options(NamedTuple):
+    """What the user asks of the solver."""
+
     tolerance: float = TOLERANCE
     max_steps: int = MAX_STEPS
     bounds: tuple[np.ndarray, np.ndarray] | None = None  # Each (d, 1).
@@ -38,6 +44,21 @@ class Options(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
+    """A model, a prior and R replicates of a sample, ready to be estimated by any method.
+
+    Attributes:
+        model: As the user gave it.
+        density: Its graphs, on a known support and with known constraints.
+        inferred: "support" and the names of parameters, for what the user left to be inferred.
+        prior: The joint prior, which is Jeffreys' if none was given.
+        sample: The data as they were read, with the replicates first.
+        observed: The same as a criterion takes them, with the replicates last.
+        censoring: In words, how censoring enters the expected information. Empty if there is none.
+        invalid: (R,), true for a replicate with a missing value, or one outside the support.
+        starts: The starting values that the user or the model gave.
+        options: Those of the solver.
+    """
+
     model: Model
     density: Density
     inferred: tuple[str, ...]
@@ -51,6 +72,7 @@ class Problem:
 
     @functools.cached_property
     def labels(self) -> tuple[str, ...]:
+        """The name of each element of the flat parameter vector."""
         return label_parameters(self.density, self.sample.columns)
 
     @property
@@ -69,6 +91,7 @@ class Problem:
         return np.ones(1) if self.sample.covariates else self.observed.size
 
     def criterion(self, method: str) -> Criterion:
+        """What a method minimises or solves, if it is defined for these data."""
         check_method(method)
         if self.observed.plan is None and method != "ml":
             raise DataError(
@@ -84,6 +107,7 @@ def check_method(method: Any) -> None:
 
 
 def label_parameters(density: Density, columns: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
+    """Flat labels, in which a matrix's columns name the coefficients that multiply them."""
     source = density.source
     return density.layout.labels(match_columns(source.logpdf, source.parameters, columns))
 
@@ -117,103 +141,80 @@ def pose(
     batch: bool,
     argument: str = "init",
 ) -> Problem:
+    """The problem that a call sets. `argument` is the name under which `init` was passed."""
     signature = Signature(model.logpdf, "the log-density", 1)
-    valid = np.flatnonzero(~sample.invalid)
-    first = int(valid[0]) if valid.size else 0
+    # The first valid replicate stands for all, in the parameters' shapes and in what is inferred.
+    first = int(np.argmin(sample.invalid))
     user_starts = UserStarts(model, init, signature, sample)
     values = user_starts.named(first)
     layout = find_layout(signature, values, sample.covariates, argument)
-    source = trace_model(model, layout, sample.covariates)
-    sample = _with_event_shape(sample, source.x.shape)
-    _check_size(sample, layout)
-    rows = {
-        name: value[min(first, len(value) - 1), None] for name, value in sample.covariates.items()
-    }
     point = layout.flatten(values)
-    density, inferred = complete(model, source, point, rows)
-    if init is not None and not callable(init):
-        check_inside(density, point, inferred, argument)
 
-    observed, censoring = observe(density, sample)
-    outside = _outside_support(density, sample, observed, batch)
+    with naming_rows(sample.row_labels):
+        source = trace_at_values(model, layout, sample.covariates, argument)
+        sample = _with_event_shape(sample, source.x.shape)
+        _check_size(sample, layout)
+        density, inferred = complete(model, source, point, sample.covariates_of(first))
+        if init is not None and not callable(init):
+            check_inside(density, point, inferred, argument)
+        observed, censoring = observe(density, sample)
+    outside = check_support(density, sample, observed, batch, "support" in inferred)
     return Problem(
-        model,
-        density,
-        inferred,
-        read_prior(prior, density),
-        sample,
-        observed,
-        censoring,
-        sample.invalid | outside,
-        user_starts.flat(layout, values),
-        _checked_options(options, bounds, density),
+        model=model,
+        density=density,
+        inferred=inferred,
+        prior=read_prior(prior, density),
+        sample=sample,
+        observed=observed,
+        censoring=censoring,
+        invalid=sample.invalid | outside,
+        starts=user_starts.flat(layout, values),
+        options=_checked_options(options, bounds, density),
     )
 
 
 def check_inside(density: Density, point: Array, inferred: tuple[str, ...], argument: str) -> None:
+    """Refuse a flat parameter vector (d,) that breaks a constraint. NaN stands for no value."""
     if is_traced(point):
         return
     outside = ~density.domain.holds(point) & ~np.isnan(point)
     for name, part in density.layout.slices.items():
-        if outside[part].any():
-            found = " by inference. If that is wrong, give `constraints`" * (name in inferred)
-            raise ModelError(
-                f"`{argument}` has {name} = {point[part][outside[part]][0]:g}, but {name!r} is "
-                f"constrained to be {spell(density.constraints[name])}{found}."
-            )
+        if not outside[part].any():
+            continue
+        doubt = " by inference. If that is wrong, give `constraints`" if name in inferred else ""
+        raise ModelError(
+            f"`{argument}` has {name} = {point[part][outside[part]][0]:g}, but {name!r} is "
+            f"constrained to be {spell(density.constraints[name])}{doubt}."
+        )
 
 
 def _with_event_shape(sample: Sample, event: tuple[int, ...]) -> Sample:
+    """The sample with values (R, n, *event), where `event` is the shape of one observation."""
     shape = sample.values.shape
     if shape[2:] == event:
         return sample
-    plain = sample.weights is None and not sample.covariates
-    if (shape[1:] == event and plain) or shape[2:] == (*event, 1):
-        return dataclasses.replace(sample, values=sample.values.reshape(shape[0], -1, *event))
-    raise DataError(
-        f"`sampler` gives observations of shape {event}, but those in `data` have shape "
-        f"{shape[2:]}. Put one observation in each row."
-    )
+    has_row_arguments = sample.weights is not None or bool(sample.covariates)
+    is_one_observation = shape[1:] == event and not has_row_arguments
+    has_spare_axis = shape[2:] == (*event, 1)
+    if not (is_one_observation or has_spare_axis):
+        raise DataError(
+            f"`sampler` gives observations of shape {event}, but those in `data` have shape "
+            f"{shape[2:]}. Put one observation in each row."
+        )
+    values = sample.values.reshape(shape[0], -1, *event)
+    # The labels of a series that is one observation are those of its terms.
+    labels = None if is_one_observation else sample.row_labels
+    return dataclasses.replace(sample, values=values, row_labels=labels)
 
 
 def _check_size(sample: Sample, layout: Layout) -> None:
-    lanes = max((len(value) for value in sample.covariates.values()), default=0)
-    if (size := 8 * lanes * sample.values.shape[1] * layout.size) > _MAX_DESIGN_BYTES:
+    designs = max((len(value) for value in sample.covariates.values()), default=0)
+    size = designs * sample.values.shape[1] * layout.size * np.dtype(np.float64).itemsize
+    if size > _MAX_DESIGN_BYTES:
         raise DataError(
             f"The design would take {size / 1e9:.0f} GB, and the limit is "
             f"{_MAX_DESIGN_BYTES / 1e9:.0f} GB. Merge equal rows with `weights`, or fit in parts."
         )
-
-
-def _outside_support(density: Density, sample: Sample, observed: Observed, batch: bool) -> Array:
-    """Which replicates hold a value outside the support. For a single fit, that is an error."""
-    part, none = observed.parts[0], np.zeros(len(sample.values), bool)
-    if density.traced or is_traced(observed):
-        return none
-    lower, upper = density.widest_ends(part.design.features)
-    values, discrete = part.values, density.support.discrete
-    whole = not discrete or (values == np.floor(values)).all()
-    above_all = sample.lower is None and whole and values.min() >= np.max(lower)
-    if above_all and (np.min(upper) == np.inf or values.max() <= np.min(upper)):
-        return none
-    bad = density.outside(values, lower, upper)
-    if sample.lower is not None and sample.upper is not None:
-        above, up_to = sample.lower.T, sample.upper.T
-        empty = (above >= upper) | (up_to < lower if discrete else up_to <= lower)
-        bad = np.where(above == up_to, bad, empty)
-    bad = bad.reshape(-1, *bad.shape[-2:]).any(axis=0)
-    if bad.any() and not batch:
-        raise DataError(impossible_row(density, sample, int(np.argmax(bad[:, 0]))))
-    return bad.any(axis=0)
-
-
-def impossible_row(density: Density, sample: Sample, row: int) -> str:
-    censored = sample.lower is not None and sample.lower[0, row] != sample.upper[0, row]  # type: ignore[index]
-    return (
-        f"Row {row} of `data` is {'censored at ' * bool(censored)}{sample.values[0, row]}, "
-        f"which is outside the model's support ({density.support.label}) or has no finite "
-        "density. Correct or remove that row, or choose a model that allows it."
-    )
 
 
 def _checked_options(options: Options, bounds: Any, density: Density) -> Options:
@@ -223,15 +224,19 @@ def _checked_options(options: Options, bounds: Any, density: Density) -> Options
         raise ValueError(f"`tol` is in standard errors, between 0 and 1, not {tolerance!r}.")
     if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
         raise ValueError(f"`max_steps` must be a whole number, at least 1, not {max_steps!r}.")
-    if not bounds:
-        return options
+    return options._replace(bounds=_read_bounds(bounds, density)) if bounds else options
+
+
+def _read_bounds(bounds: Any, density: Density) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper corner of the box, each (d, 1)."""
     layout, box = density.layout, read_constraints(bounds, "bounds")
     check_names(box, layout.names, "`bounds`", "the parameters are")
     for name, (lower, upper) in box.items():
-        if lower >= density.constraints[name][1] or upper <= density.constraints[name][0]:
+        least, most = density.constraints[name]
+        if lower >= most or upper <= least:
             raise ModelError(
                 f"`bounds` leave no valid value of {name!r}, which is constrained to be "
                 f"{spell(density.constraints[name])}."
             )
-    ends = np.array(layout.repeat(dict.fromkeys(layout.names, (-np.inf, np.inf)) | box))
-    return options._replace(bounds=(ends[:, :1], ends[:, 1:]))
+    ends = np.array(layout.repeat(dict.fromkeys(layout.names, REAL) | box))
+    return ends[:, :1], ends[:, 1:]

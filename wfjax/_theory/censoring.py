@@ -32,7 +32,9 @@ class Observed(NamedTuple):
     @property
     def censored_size(self) -> Array | None:
         """The weight of the censored rows, (R,). None if the sample has no such part."""
-        return self.parts[1].weights.sum(axis=0) if len(self.parts) > 1 else None
+        if len(self.parts) == 1:
+            return None
+        return self.size - self.parts[0].weights.sum(axis=0)
 
     @property
     def plan_or_uncensored(self) -> Plan:
@@ -50,14 +52,15 @@ def observe(density: Density, sample: Sample) -> tuple[Observed, str]:
     censor_at = None if sample.censor_at is None else sample.censor_at[:, None]
     words = "" if censor_at is None else "at the given censor_at"
     if sample.lower is None or sample.upper is None:
-        _check_marked(density, values, censor_at)
+        _check_marked(density, sample, values, censor_at)
         return Observed([exact], plan_of(design, weights, censor_at), size), words
 
     lower, upper = sample.lower.T, sample.upper.T
     censored = lower < upper
+    informative = censored & ~_covers_support(density, design, lower, upper)
     parts = [
         exact._replace(weights=weights * ~censored),
-        _censored_part(design, weights * censored, lower, upper),
+        _censored_part(design, weights * informative, lower, upper),
     ]
     if is_traced(censored):
         if censor_at is None:
@@ -88,14 +91,24 @@ def plan_of(design: Design, weights: Array, censor_at: Array | None) -> Plan:
     return Plan(design, weights, censor_at)
 
 
-def _check_marked(density: Density, values: Array, censor_at: Array | None) -> None:
+def _check_marked(density: Density, sample: Sample, values: Array, censor_at: Array | None) -> None:
     if censor_at is None or density.support.discrete or is_traced((values, censor_at)):
         return
     if (rows := np.flatnonzero((values == censor_at).any(axis=1))).size:
         raise DataError(
-            f"Row {rows[0]} of `data` equals `censor_at`, but no row is marked as censored. "
-            "Pass `censored=data >= censor_at`."
+            f"{sample.name_row(rows[0])} of `data` equals `censor_at`, but no row is marked as "
+            "censored. Pass `censored=data >= censor_at`."
         )
+
+
+def _covers_support(density: Density, design: Design, above: Array, up_to: Array) -> Array:
+    """Which intervals (n, R) hold the whole support, and so have probability one.
+
+    They get no weight in the likelihood, since `logsf` need not be valid outside the support.
+    """
+    lowest, highest = density.widest_ends(design.features)
+    holds_lowest = above < lowest if density.support.discrete else above <= lowest
+    return holds_lowest & (up_to >= highest)
 
 
 def _censored_part(design: Design, weights: Array, lower: Array, upper: Array) -> Part:
