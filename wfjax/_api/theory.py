@@ -15,6 +15,7 @@ from wfjax._core.errors import ModelError
 from wfjax._core.linear import SINGULAR, Inverse, invert
 from wfjax._core.settings import quiet
 from wfjax._data.intake import Rows, read_design
+from wfjax._data.labels import naming_rows
 from wfjax._expect.information import (
     Expected,
     Fault,
@@ -28,11 +29,12 @@ from wfjax._expect.information import (
 from wfjax._expect.integrate import TOLERANCE
 from wfjax._expect.probe import complete
 from wfjax._model.density import Density
+from wfjax._model.grids import trace_at_values
 from wfjax._model.layout import read_values
 from wfjax._model.model import Model, as_model
 from wfjax._model.prior import JointPrior, read_prior
 from wfjax._model.signature import Signature, find_layout, listed
-from wfjax._model.source import as_written, trace_model
+from wfjax._model.source import as_written
 from wfjax._pipeline.diagnose import check_short_cuts
 from wfjax._pipeline.problem import (
     Options,
@@ -108,14 +110,15 @@ def member_of(
     if missing := [name for name in layout.names if name not in values]:
         raise ModelError(f"`params` lacks {listed(missing)}. Give it there or in `covariates`.")
     point, given = layout.flatten(values), {name: v[None] for name, v in rows.covariates.items()}
-    density, inferred = complete(model, trace_model(model, layout, given), point, given)
+    with naming_rows(rows.row_labels):
+        source = trace_at_values(model, layout, given, "params")
+        density, inferred = complete(model, source, point, given)
+        design = density.design(given)
     check_inside(density, point, inferred, "params")
     if not (density.traced or is_traced((point, given))):
         check_closed_form(density, point[:, None], given)
     weights = np.ones((rows.count or 1, 1)) * (1.0 if rows.count or n is None else n)
-    plan = plan_of(
-        density.design(given), weights, None if rows.censor_at is None else rows.censor_at[:, None]
-    )
+    plan = plan_of(design, weights, None if rows.censor_at is None else rows.censor_at[:, None])
     return Member(model, density, inferred, point[:, None], rows, plan)
 
 

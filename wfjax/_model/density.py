@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from wfjax._core.arrays import Array, is_traced, namespace
-from wfjax._core.errors import DataError, ModelError
+from wfjax._core.errors import ModelError
+from wfjax._data.labels import RowError
 from wfjax._graph.algebra import ZERO, add, apply, simplify
 from wfjax._graph.anchor import ANCHOR, OFFSET, anchored, landmarks
 from wfjax._graph.constant_rows import may_be_infinite
@@ -220,10 +221,11 @@ class Density:
                 not is_traced(index := program(given)[0])
                 and (bad := np.argwhere((index < 0) | (index >= size))).size
             ):
-                raise DataError(
-                    f"Row {bad[0, 0]} of the covariate {', '.join(program.inputs)} indexes past "
+                raise RowError(
+                    bad[0, 0],
+                    f"of the covariate {', '.join(program.inputs)} indexes past "
                     f"the end of an array of {size}, which JAX would not report. Code it from 0 to "
-                    f"{size - 1}, or give a longer array in `init`."
+                    f"{size - 1}, or give a longer array in `init`.",
                 )
 
     @functools.cached_property

@@ -17,6 +17,7 @@ import numpy as np
 
 from wfjax._core.arrays import Array, is_traced
 from wfjax._core.errors import DataError, ModelError
+from wfjax._data.labels import RowError
 from wfjax._graph.definition import Definition
 from wfjax._graph.guard import checked_graphs
 from wfjax._graph.node import Node, constant, variable
@@ -212,9 +213,10 @@ def _check_indices(covariates: Mapping[str, Array], layout: Layout, names: list[
         if name in covariates and not is_traced(value := covariates[name]):
             bad = np.argwhere((value != np.floor(value)) | (value < 0))
             if bad.size:
-                raise DataError(
-                    f"Row {bad[0, 1]} of the covariate {name!r} is {value[tuple(bad[0])]:g}, but "
-                    f"it is used as an index. Code it as whole numbers from 0."
+                raise RowError(
+                    bad[0, 1],
+                    f"of the covariate {name!r} is {value[tuple(bad[0])]:g}, but "
+                    f"it is used as an index. Code it as whole numbers from 0.",
                 )
 
 
