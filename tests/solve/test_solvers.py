@@ -1,5 +1,6 @@
 """Every solver reaches the same fit, and none is given credit for Newton's work."""
 
+import dataclasses
 import functools
 import subprocess
 import sys
@@ -159,6 +160,48 @@ def test_a_line_search_over_a_density_that_runs_in_jax():
     assert_same(SOLVERS["optax.lbfgs"], logpdf, TIMES, {"theta": np.zeros(2)})
 
 
+@dataclasses.dataclass
+class Descent:
+    """A user's own optimiser, which cannot be hashed and takes no keywords."""
+
+    rate: float
+
+    def init(self, point):
+        return ()
+
+    def update(self, gradient, state, point):
+        return -self.rate * gradient, state
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        optax.MultiSteps(ADAM, 2),
+        optax.inject_hyperparams(optax.adam)(0.05),
+        optax.chain(ADAM, optax.contrib.reduce_on_plateau(patience=50)),
+        Descent(0.3),
+    ],
+    ids=["MultiSteps", "inject_hyperparams", "needs the value", "own"],
+)
+def test_any_object_with_init_and_update_is_an_optimiser(solver):
+    fit = wf.fit(wf.families.normal, TIMES, {"mu": 1.0, "sigma": 2.0}, method="ml", solver=solver)
+    assert fit.params == pytest.approx({"mu": TIMES.mean(), "sigma": TIMES.std()}, rel=1e-8)
+
+
+def test_refitting_traces_an_optimiser_once():
+    traces = []
+
+    class Counted(Descent):
+        def init(self, point):
+            traces.append(point)
+            return ()
+
+    solver = Counted(0.3)
+    for scale in (1, 2, 3):
+        wf.fit(WEIBULL, scale * TIMES, method="ml", solver=solver)
+    assert len(traces) == 1
+
+
 @pytest.mark.parametrize(
     ("solver", "message"),
     [
@@ -168,8 +211,10 @@ def test_a_line_search_over_a_density_that_runs_in_jax():
         (jaxopt.LBFGS(jnp.sum), "class itself"),
         (jaxopt.Bisection, "minimiser's class"),
         (jaxopt.OptaxSolver, "functools.partial"),
+        (optax.MultiSteps, "Call it"),
+        (optax.lookahead(ADAM, 5, 0.5), "cannot update a plain vector"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_anything_else_is_refused(solver, message):
     with pytest.raises(ValueError, match=message):

@@ -57,6 +57,9 @@ class _Table:
 
     The objective may itself run JAX, which can deadlock inside a callback. So a callback only
     looks a point up. If it is missing, it is evaluated afterwards and the update is run again.
+
+    A callback may run on one of XLA's threads, where a scoped `jax.enable_x64` does not hold and
+    JAX would round its arrays to 32 bits. So each number passes as a pair of 32-bit words.
     """
 
     _open: ClassVar[MutableMapping[int, "_Table"]] = weakref.WeakValueDictionary()
@@ -70,29 +73,46 @@ class _Table:
     def run(self, step: Callable[..., Any], solver: Any, *arguments: Any) -> Any:
         """`step(solver, evaluate, *arguments)`, compiled."""
         self._known.clear()
+        handle = _as_words(np.uint64(id(self)))
         while True:
-            result = jax.device_get(_compiled(step, solver)(id(self), *arguments))
+            result = jax.device_get(_compiled(step, solver)(handle, *arguments))
             if not self._missing:
                 return result
             point, self._missing, self.consulted = self._missing[0], [], True
             self._known[point.tobytes()] = self._objective(point)
 
     @classmethod
-    def look_up(cls, handle: Array, point: Array) -> tuple[Array, Array]:
-        table, point = cls._open[int(np.asarray(handle))], np.array(point)
+    def look_up(cls, handle: Array, words: Array) -> tuple[Array, Array]:
+        """The value and the gradient at a point, in the table with this handle. All are words."""
+        table = cls._open[int(_from_words(handle, np.uint64))]
+        point = _from_words(words, np.float64)
         if point.tobytes() not in table._known:
             table._missing.append(point)
         # So good a stand-in ends the search at once.
         value, gradient = table._known.get(point.tobytes(), (-1e30, np.zeros_like(point)))
-        return np.float64(value), gradient
+        return _as_words(np.float64(value)), _as_words(np.asarray(gradient, np.float64))
+
+
+def _as_words(array: Array) -> np.ndarray:
+    """The bits of 64-bit numbers, along a new last axis of two 32-bit words."""
+    return np.array(array)[..., None].view(np.uint32)
+
+
+def _from_words(words: Array, dtype: type) -> np.ndarray:
+    return np.array(words).view(dtype)[..., 0]
 
 
 @functools.lru_cache(maxsize=32)
 def _compiled(step: Callable[..., Any], solver: Any) -> Callable[..., Any]:
     def run(handle: Array, *arguments: Any) -> Any:
         def evaluate(point: Array) -> tuple[Array, Array]:
-            shapes = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct(point.shape, float)
-            return jax.pure_callback(_Table.look_up, shapes, handle, point)
+            words = jax.lax.bitcast_convert_type(point, np.uint32)
+            shapes = [jax.ShapeDtypeStruct(shape, np.uint32) for shape in [(2,), words.shape]]
+            value, gradient = jax.pure_callback(_Table.look_up, shapes, handle, words)
+            return (
+                jax.lax.bitcast_convert_type(value, np.float64),
+                jax.lax.bitcast_convert_type(gradient, np.float64),
+            )
 
         return step(solver, evaluate, *arguments)
 
@@ -176,11 +196,15 @@ def _run_lbfgs(objective: Objective) -> None:
 
 def _run_optax(optimiser: _Transformation, objective: Objective) -> None:
     table, point = _Table(objective), np.zeros(objective.size)
-    state = jax.device_get(jax.jit(optimiser.init)(point))
+    state = table.run(_optax_start, optimiser, point)
     while True:
         point, state = table.run(_optax_step, optimiser, point, state, *objective(point))
         point = point if objective.box is None else np.clip(point, *objective.box)
         objective.spend(1 if table.consulted else 1 / _UPDATES_PER_STEP)
+
+
+def _optax_start(optimiser: _Transformation, evaluate: Any, point: Array) -> Any:
+    return optimiser.init(point)
 
 
 def _optax_step(
@@ -202,7 +226,15 @@ def _optax_step(
 
     # A line search needs these, and a plain optimiser may not take them.
     offered = {"value": value, "grad": gradient, "value_fn": value_fn}
-    move, state = optimiser.update(gradient, state, point, **_taken_by(optimiser.update, offered))
+    extra = _taken_by(optimiser.update, offered)
+    try:
+        move, state = optimiser.update(gradient, state, point, **extra)
+    except (AttributeError, TypeError) as error:
+        raise ValueError(
+            f"The `solver` cannot update a plain vector of parameters: {error}. Use an optimiser "
+            "that needs only the gradient, the parameters, `value` and `value_fn`, such as "
+            "optax.adam(0.05)."
+        ) from error
     return point + move, state
 
 
