@@ -18,7 +18,10 @@ from wfjax._model.density import Density
 from wfjax._model.design import Design
 
 _CELLS, _FEWEST_CELLS = 1 << 13, 1 << 9
-_MAX_ENTRIES = 1 << 23  # Rows times cells.
+_MAX_ENTRIES = 1 << 23  # Rows times cells in one table, which then takes 270 MB.
+_ENTRIES_AT_ONCE = 1 << 18  # Work on a table goes by parts, since it makes many arrays of a size.
+# A design with more distinct rows than this needs several tables, to be made and used in turn.
+MAX_TABLE_ROWS = _MAX_ENTRIES // _FEWEST_CELLS
 _SEARCH = Rule(4097, 40)
 _SINGLE_COUNTS = 8  # One cell in this many is kept for single integers at the ends.
 
@@ -50,9 +53,15 @@ def form_of(density: Density) -> Form:
     return Form(density.support.discrete, (lower, upper))
 
 
-def invert_density(density: Density, theta: Array, design: Design) -> Inverse:
+def invert_density(
+    density: Density, theta: Array, design: Design, chosen: range | None = None
+) -> Inverse:
+    """The table for the design's distinct rows, or for those `chosen`."""
+    cells = _MAX_ENTRIES >> (design.distinct - 1).bit_length()
+    cells = int(np.clip(cells, _FEWEST_CELLS, _CELLS))
+    if chosen is not None:
+        design = design.rows(np.asarray(chosen))
     rows = design.distinct
-    cells = int(np.clip(_MAX_ENTRIES >> (rows - 1).bit_length(), _FEWEST_CELLS, _CELLS))
     eta = np.broadcast_to(design.local(theta)[..., 0], (density.plain.size, rows))
     features = {name: value[..., 0] for name, value in design.features.items()}
     whole = whole_support(density, eta, features)
@@ -80,7 +89,7 @@ def invert_density(density: Density, theta: Array, design: Design) -> Inverse:
         cumulative = np.concatenate([0 * total[:1], total[:-1]]) / total[-1]
         return Inverse(*[cumulative, *map(by_row, (*rest, *region[2:], *place[:2]))])
 
-    found = in_parts(build, rows, (1 << 18) // cells)
+    found = in_parts(build, rows, _ENTRIES_AT_ONCE // cells)
     return Inverse(*(np.ascontiguousarray(array.T) for array in found))
 
 
@@ -165,12 +174,12 @@ def warn_of_rounding(density: Density, inverse: Inverse) -> None:
     """Warn where float64 cannot tell a real share of the draws from an end of the support."""
     if density.support.discrete:
         return
-    repeats = inverse.left.shape[1] // inverse.centre.shape[1]
-    lower, upper, centre, width = (array.repeat(repeats, axis=1) for array in inverse[4:])
-    points = Interval(lower, upper).points(centre, width * stretch(inverse.left)[0])
-    x = points.anchor + points.offset
-    lost = (x == lower) | (x == upper) | ((abs(x) <= 1e-300) & (abs(points.log_offset) > 600))
-    share = (np.diff(inverse.cumulative, append=1.0) * lost).sum(axis=1).max()
+    rows, cells = inverse.left.shape
+
+    def of_rows(part: slice) -> Array:
+        return _rounded_share(Inverse(*(array[part] for array in inverse)))
+
+    share = in_parts(of_rows, rows, _ENTRIES_AT_ONCE // cells).max()
     if share > 1e-5:
         warnings.warn(
             f"A share {share:.2g} of the draws is closer to an end of the support than float64 can "
@@ -178,3 +187,13 @@ def warn_of_rounding(density: Density, inverse: Inverse) -> None:
             RuntimeWarning,
             stacklevel=2,
         )
+
+
+def _rounded_share(inverse: Inverse) -> Array:
+    """For each row, the mass of the cells that float64 cannot tell from an end of the support."""
+    repeats = inverse.left.shape[1] // inverse.centre.shape[1]
+    lower, upper, centre, width = (array.repeat(repeats, axis=1) for array in inverse[4:])
+    points = Interval(lower, upper).points(centre, width * stretch(inverse.left)[0])
+    x = points.anchor + points.offset
+    lost = (x == lower) | (x == upper) | ((abs(x) <= 1e-300) & (abs(points.log_offset) > 600))
+    return (np.diff(inverse.cumulative, append=1.0) * lost).sum(axis=1)

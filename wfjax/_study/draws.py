@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from wfjax._api.theory import Member
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, namespace
 from wfjax._core.errors import ModelError
 from wfjax._expect.information import Fault, explain
 from wfjax._expect.integrate import integrate
 from wfjax._expect.monte_carlo import draw, sampler_of
 from wfjax._expect.sampling import (
+    MAX_TABLE_ROWS,
     Form,
     Inverse,
     form_of,
@@ -24,7 +25,7 @@ from wfjax._graph.node import Node
 from wfjax._graph.program import name_variables
 from wfjax._model.source import KEY
 from wfjax._pipeline import transfer
-from wfjax._pipeline.blocks import run_blocks
+from wfjax._pipeline.blocks import Kernel, run_blocks
 
 _GENERATOR = "threefry2x32"
 
@@ -41,11 +42,16 @@ def _keys(words: Array, indices: Array) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
 
 
-def invert_block(static: tuple[int, Form], indices: Array, shared: tuple[Array, Inverse]) -> Array:
-    (n, form), (words, inverse) = static, shared
+def invert_block(
+    static: tuple[int, int, Form], indices: Array, shared: tuple[Array, Array, Inverse]
+) -> Array:
+    """Draws (rows, replicates) for so many of each sample's `n` rows, from `first_row` on."""
+    (n, rows, form), (words, first_row, inverse) = static, shared
     bits = jax.vmap(lambda key: jax.random.bits(key, (n,), jnp.uint64), out_axes=1)(
         _keys(words, indices)
     )
+    if rows < n:
+        bits = jax.lax.dynamic_slice_in_dim(bits, first_row, rows)
     return quantiles(inverse, ((bits >> 12).astype(float) + 0.5) / 2.0**52, form)
 
 
@@ -60,20 +66,29 @@ def sample_block(static: tuple[int, Node], indices: Array, shared: tuple[Array, 
 
 def draw_samples(member: Member, n: int, key: Array, first: int, count: int, devices: Any) -> Array:
     """Samples (count, n, ...) of the replicates from index `first` on."""
-    density, words = member.density, np.asarray(jax.random.key_data(key))
-    # At least two, since an array of one lane would count as shared.
+    density, design = member.density, member.plan.design
+    words = np.asarray(jax.random.key_data(key))
+    # At least two, since an array of one replicate would count as shared.
     indices = (first + np.arange(max(count, 2))).astype(np.uint32)
-    if density.source.sampler is None:
-        inverse = invert_density(density, member.theta, member.plan.design)
+
+    def run(kernel: Kernel, static: Any, shared: Any) -> Array:
+        task = kernel, static, indices, shared, np.arange(count), n * density.x.size, devices
+        return run_blocks(*task, stay=transfer.has_own_memory(devices[0]), lanes_last=False)
+
+    def by_inversion(chosen: range | None) -> Array:
+        inverse = invert_density(density, member.theta, design, chosen)
         warn_of_rounding(density, inverse)
-        job: tuple[Any, Any, Any] = invert_block, (n, form_of(density)), (words, inverse)
-    else:
+        rows = chosen or range(n)
+        return run(invert_block, (n, len(rows), form_of(density)), (words, rows.start, inverse))
+
+    if density.source.sampler is not None:
         inputs = {**member.rows.covariates, **name_variables(density.parameters, member.theta)}
-        job = sample_block, (n, density.source.sampler), (words, inputs)
-    kernel, static, shared = job
-    lanes, elements = np.arange(count), n * density.x.size
-    task = kernel, static, indices, shared, lanes, elements, devices
-    return run_blocks(*task, stay=transfer.has_own_memory(devices[0]), lanes_last=False)
+        return run(sample_block, (n, density.source.sampler), (words, inputs))
+    if design.distinct <= MAX_TABLE_ROWS:
+        return by_inversion(None)
+    starts = range(0, n, MAX_TABLE_ROWS)
+    parts = [by_inversion(range(start, min(start + MAX_TABLE_ROWS, n))) for start in starts]
+    return namespace(*parts).concatenate(parts, axis=1)
 
 
 def check_sampler(member: Member) -> None:
