@@ -1,8 +1,10 @@
 """The ready families, held against scipy.stats."""
 
+import dataclasses
 import decimal
 import inspect
 import math
+import pickle
 from types import SimpleNamespace
 
 import jax
@@ -129,6 +131,13 @@ def regression_sample(name):
         covariates["trials"] = TRIALS
     reference = make(X @ BETA + covariates["offset"], **others)
     return reference.rvs(random_state=rng).astype(float), covariates, reference
+
+
+@pytest.mark.parametrize("name", families.__all__)
+def test_a_family_survives_a_pickle(name):
+    model = getattr(families, name)
+    copy = pickle.loads(pickle.dumps(model))
+    assert dataclasses.asdict(copy) == dataclasses.asdict(model)
 
 
 def test_every_family_is_tested_named_and_described():

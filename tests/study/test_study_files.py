@@ -1,8 +1,10 @@
 """Saved studies and checkpoints: what comes back, and what is refused."""
 
+import errno
 import io
 import json
 import os
+import time
 import zipfile
 from pathlib import Path
 
@@ -232,3 +234,51 @@ def test_saving_keeps_a_link_and_the_files_mode(path, tmp_path):
     assert link.is_symlink()
     assert path.stat().st_mode & 0o777 == 0o600
     assert wf.Study.load(path).replicates == 50
+
+
+def refusing(code, times=None, otherwise=None):
+    """A system call that fails with this error: always, or so many times before it works."""
+
+    def call(*arguments, **keywords):
+        call.tries += 1
+        if times is None or call.tries <= times:
+            raise OSError(code, os.strerror(code))
+        return otherwise(*arguments, **keywords)
+
+    call.tries = 0
+    return call
+
+
+@pytest.mark.parametrize(
+    ("name", "code"), [("chmod", errno.EPERM), ("chmod", errno.ENOTSUP), ("fsync", errno.EINVAL)]
+)
+def test_a_file_system_that_lacks_an_operation_holds_a_checkpoint(
+    path, saved, monkeypatch, name, code
+):
+    monkeypatch.setattr(os, name, refused := refusing(code))
+    simulate(checkpoint=path)
+    assert refused.tries
+    assert path.read_bytes() == saved
+    assert os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize("code", [errno.EACCES, errno.EBUSY])
+def test_a_rename_that_is_refused_for_a_moment_is_tried_again(path, saved, monkeypatch, code):
+    monkeypatch.setattr(os, "replace", refusing(code, 3, os.replace))
+    simulate(checkpoint=path)
+    assert path.read_bytes() == saved
+    assert os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize(("code", "seconds"), [(errno.EACCES, 5), (errno.EIO, 0)])
+def test_a_rename_that_stays_refused_keeps_the_old_file(path, saved, monkeypatch, code, seconds):
+    pauses = []
+    path.write_bytes(saved)
+    monkeypatch.setattr(time, "sleep", pauses.append)
+    monkeypatch.setattr(os, "replace", refusing(code))
+    with pytest.raises(OSError, match=r"Cannot write the study.*study\.npz") as caught:
+        wf.Study.load(VERSION_1).save(path)
+    assert caught.value.errno == code
+    assert round(sum(pauses)) == seconds
+    assert path.read_bytes() == saved
+    assert os.listdir(path.parent) == [path.name]
