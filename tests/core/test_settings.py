@@ -131,6 +131,20 @@ def check_seeds():
     assert_allclose(seeded_estimates(model), BY_SAMPLER, rtol=1e-8)
 
 
+def check_sharded_data():
+    X = np.c_[np.ones(8), np.arange(8.0)]
+    with jax.transfer_guard("allow"):
+        y, sharded_X = jax.device_put((LIVES, X), jax.sharding.PartitionSpec("data"))
+
+    def coefficients(y, X):
+        model = wf.families.gaussian_regression
+        return wf.fit(model, y, covariates={"X": X}, method="ml").params["beta"]
+
+    assert_allclose(coefficients(y, sharded_X), np.linalg.lstsq(X, LIVES)[0], rtol=1e-8)
+    # JAX checks shardings as it traces, so the ten seconds of compiling can be spared.
+    assert jax.eval_shape(coefficients, y, sharded_X).shape == (2,)
+
+
 def check_that_the_users_own_nan_is_caught():
     jax.config.update("jax_disable_jit", False)
     logarithm = jax.jit(jnp.log)
@@ -150,6 +164,7 @@ def main():
         check_fits()
         check_a_line_search()
         check_seeds()
+        check_sharded_data()
         assert jax.sharding.get_abstract_mesh().axis_names == ("data",)
     check_that_the_users_own_nan_is_caught()
 

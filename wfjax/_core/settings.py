@@ -59,6 +59,9 @@ def quiet(function: Callable[_P, _T]) -> Callable[_P, _T]:
                 "`with jax.enable_x64(True):`."
             )
         with own_settings():
+            if jax.sharding.get_abstract_mesh().explicit_axes:
+                named = {name: _unsharded(value) for name, value in kwargs.items()}
+                return function(*map(_unsharded, args), **named)  # type: ignore[arg-type]
             return function(*args, **kwargs)
 
     return wrapper
@@ -93,6 +96,19 @@ def _value_of(name: str) -> Any:
 
 def _has_mesh() -> bool:
     return not jax.sharding.get_abstract_mesh().empty
+
+
+def _unsharded(argument: Any) -> Any:
+    """The argument, with its traced arrays whole on every device.
+
+    Under a transformation the user's mesh stays. If its axes are explicit, JAX refuses to sort or
+    slice an array along an axis that is split among devices.
+    """
+    if isinstance(argument, jax.core.Tracer) and any(jax.typeof(argument).sharding.spec):
+        return jax.sharding.reshard(argument, jax.sharding.PartitionSpec())
+    if type(argument) is dict:  # `jax.tree.map` would change the order of the keys.
+        return {name: _unsharded(value) for name, value in argument.items()}
+    return argument
 
 
 @contextlib.contextmanager
