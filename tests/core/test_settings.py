@@ -146,7 +146,8 @@ def check_sharded_data():
 
 
 def check_that_the_users_own_nan_is_caught():
-    jax.config.update("jax_disable_jit", False)
+    for name in ("disable_jit", "debug_key_reuse"):  # Each keeps JAX off its compiled route.
+        jax.config.update("jax_" + name, False)
     logarithm = jax.jit(jnp.log)
     with jax.transfer_guard("allow"):
         logarithm(np.ones(2))  # From the second call on, JAX checks by another route.
