@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from wfjax._graph.algebra import ZERO, add, simplify
 from wfjax._graph.node import Node, frontier, variable
 from wfjax._graph.program import Differentiable
 from wfjax._graph.repair import repair
+from wfjax._model import foreign_prior as foreign
 from wfjax._model.density import Density, signed
 from wfjax._model.domain import Domain, Interval, spell
 from wfjax._model.prior_types import FisherPower, Prior
@@ -52,17 +53,20 @@ NO_PRIOR = JointPrior(Differentiable(ZERO, []), 0.5, Domain(()), False, "", {})
 
 
 def read_prior(prior: Any, density: Density) -> JointPrior:
+    """Any of the forms that `prior` may take, as a joint prior over a density's parameters."""
     layout, nodes = density.layout, density.source.parameters
     if prior is None or isinstance(prior, FisherPower):
         prior = FisherPower(0.5) if prior is None else prior
         return _joint(ZERO, density, prior.power, density.domain, False, repr(prior))
+    if len(nodes) == 1:
+        prior = _owner_of_log_prob(prior)
     if isinstance(prior, Mapping):
         check_names(prior, layout.names, "`prior`", "the parameters are")
         if missing := [name for name in layout.names if name not in prior]:
             raise ModelError(
                 f"`prior` lacks {listed(missing)}. Give each one, or wf.priors.flat()."
             )
-        parts = dict(prior)
+        parts = {name: _owner_of_log_prob(part) for name, part in prior.items()}
         label = ", ".join(f"{name}: {_name(parts[name])}" for name in layout.names)
     elif hasattr(prior, "log_prob"):
         parts, label = dict.fromkeys(layout.names, prior), _name(prior)
@@ -76,13 +80,28 @@ def read_prior(prior: Any, density: Density) -> JointPrior:
             "dict of them by parameter, or a function of the named parameters."
         )
 
-    root, intervals = ZERO, {}
+    root = ZERO
+    intervals: list[Interval] = []
     for node in nodes:
-        intervals[node.data], inside = _overlap(parts[node.data], density, node.data)
-        root = add(root, _marginal(parts[node.data], node, inside))
+        part, constraint = parts[node.data], density.constraints[node.data]
+        marginal, lower, upper = _marginal(part, node, constraint)
+        own = list(zip(lower.ravel().tolist(), upper.ravel().tolist(), strict=True))
+        if not all(low < high for low, high in own):
+            raise ModelError(
+                f"The prior {_name(part)} gives no weight to the valid values of {node.data!r}, "
+                f"which are {spell(constraint)}. Choose another prior for it."
+            )
+        root, intervals = add(root, marginal), intervals + own
     kinds = [getattr(part, "proper", None) for part in parts.values()]
     proper = False if False in kinds else None if None in kinds else True
-    return _joint(root, density, 0.0, Domain(layout.repeat(intervals)), proper, label)
+    return _joint(root, density, 0.0, Domain(tuple(intervals)), proper, label)
+
+
+def _owner_of_log_prob(part: Any) -> Any:
+    """The distribution, if its method `log_prob` was given: only the former knows its support."""
+    owner = getattr(part, "__self__", None)
+    is_known = isinstance(owner, Prior) or foreign.is_distribution(owner)
+    return owner if is_known and part == getattr(owner, "log_prob", None) else part
 
 
 def _name(prior: Any) -> str:
@@ -101,36 +120,75 @@ def _joint_function(prior: Callable[..., Any], names: tuple[str, ...]) -> Callab
     return signature
 
 
-def _overlap(part: Any, density: Density, name: str) -> tuple[Interval, bool]:
-    """Where a parameter's prior and its constraint both hold, and whether that is known."""
-    constraint = density.constraints[name]
-    if not isinstance(part, Prior) or is_traced(part.support):
-        return constraint, False
-    (low, high), lows, highs = constraint, *map(np.asarray, part.support)
-    least, most = float(lows.min()), float(highs.max())
-    overlap = max(low, least), min(high, most)
-    if not overlap[0] < overlap[1]:
-        raise ModelError(
-            f"The prior {part!r} gives no weight to the valid values of {name!r}, which are "
-            f"{spell(constraint)}. Choose another prior for it."
-        )
-    return overlap, lows.max() == least and highs.min() == most
-
-
-def _marginal(part: Any, node: Node, inside: bool) -> Node:
+def _marginal(part: Any, node: Node, constraint: Interval) -> tuple[Node, np.ndarray, np.ndarray]:
+    """One parameter's log-prior, and each element's range under both it and the constraint."""
     role = f"the prior of {node.data!r}"
-    if isinstance(part, Prior) and inside:
+    least, most = (np.full(node.shape, end) for end in constraint)
+    if isinstance(part, Prior):
         values = tuple(part.hyperparameters.values())
-        if all(isinstance(value, float) for value in values):
-            return _formula(part.formula, values, node)
-        return _formula.__wrapped__(part.formula, values, node)
+        scalars = all(isinstance(value, float) for value in values)
+        if not scalars:
+            _check_shape(np.broadcast_shapes(*map(np.shape, values)), (), node)
+        if is_traced(part.support):
+            return _summed(part.log_prob, node), least, most
+        # The range keeps the parameter inside the support, where the bare formula holds.
+        root = (_formula if scalars else _formula.__wrapped__)(part.formula, values, node)
+        return root, np.maximum(least, part.support[0]), np.minimum(most, part.support[1])
+    if isinstance(part, type) and hasattr(part, "log_prob"):
+        raise ModelError(f"Call the prior to make one: {part.__name__}(...), for {node.data!r}.")
+    if foreign.is_distribution(part):
+        return _foreign_marginal(part, node, constraint)
     function = getattr(part, "log_prob", part)
     if not callable(function) or getattr(function, "__module__", None) == "wfjax.priors":
         raise ModelError(
             f"Cannot read {role}, {part!r}. Give a prior such as wf.priors.half_cauchy(), a "
             "log-density of one argument, or an object with `log_prob`."
         )
-    return _summed(function, node)
+    return _summed(function, node), least, most
+
+
+def _foreign_marginal(
+    distribution: Any, node: Node, constraint: Interval
+) -> tuple[Node, np.ndarray, np.ndarray]:
+    """`_marginal`, for a distribution of another library."""
+    _check_shape(tuple(distribution.batch_shape), tuple(distribution.event_shape), node)
+    if foreign.is_discrete(distribution):
+        raise ModelError(
+            f"The prior of {node.data!r}, {_name(distribution)}, is discrete, and a parameter is "
+            "continuous. Give it a density."
+        )
+    distribution = foreign.validating(distribution)
+    root = _summed(lambda value: jnp.sum(distribution.log_prob(value)), node)
+    lower, upper = foreign.stated_ends(distribution, node.shape, constraint)
+    if not root.traced and foreign.needs_probing(distribution):
+        known = _probed(root, lower.tobytes(), upper.tobytes())
+        known[:] = known or foreign.probed_ends(distribution, lower, upper)
+        lower, upper = known
+    return root, lower, upper
+
+
+@functools.lru_cache(maxsize=256)
+def _probed(*_identity: Hashable) -> list[np.ndarray]:
+    """Where the ends of one distribution are kept, as finding them takes a dozen evaluations."""
+    return []
+
+
+def _check_shape(batch: tuple[int, ...], event: tuple[int, ...], node: Node) -> None:
+    """A prior's events must fill the parameter's last axes, and its batch spread over the rest."""
+    leading = node.shape[: max(len(node.shape) - len(event), 0)]
+    spreads = len(batch) <= len(leading) and all(
+        own in (1, wanted) for own, wanted in zip(batch[::-1], leading[::-1], strict=False)
+    )
+    if leading + event != node.shape or not spreads:
+        raise ModelError(_different_shapes(batch + event, node))
+
+
+def _different_shapes(shape: tuple[int, ...], node: Node) -> str:
+    return (
+        f"The shapes differ: the prior of {node.data!r} has {shape}, and the parameter "
+        f"{node.shape}. Give a dict with a prior of the right shape for each parameter, or for a "
+        "joint prior a function of the named parameters."
+    )
 
 
 @functools.lru_cache(maxsize=256)
@@ -144,9 +202,7 @@ def _summed(function: Callable[[Array], Array], node: Node) -> Node:
     def total(value: Array) -> Array:
         terms = function(value)
         if jnp.shape(terms) not in ((), node.shape):
-            raise ModelError(
-                f"The shapes differ: {role} has {jnp.shape(terms)}, and the parameter {node.shape}."
-            )
+            raise ModelError(_different_shapes(jnp.shape(terms), node))
         return jnp.sum(terms) if jnp.ndim(terms) else terms
 
     return trace_named(total, role, [node], [], ())[0]
