@@ -205,4 +205,5 @@ def log_prior(prior: JointPrior, theta: Array, logdet: Array, size: Array) -> Ar
     value = prior.log_density(theta, 0)[0]
     value = value + prior.power * (logdet - len(theta) * xp.log(size))
     lower, upper = (along_first(end, 1) for end in prior.domain.ends)
-    return xp.where(((theta < lower) | (theta > upper)).any(axis=0), -math.inf, value)
+    outside = ((theta < lower) | (theta > upper)).any(axis=0)
+    return namespace(theta, value).where(outside, -math.inf, value)
