@@ -7,6 +7,7 @@ import numpy as np
 
 from wfjax._core.errors import DataError
 from wfjax._core.optional import require
+from wfjax._core.settings import quiet
 from wfjax._core.status import Status
 from wfjax._data.empirical import Spans, merged, rows_on
 from wfjax._infer.result import Fit
@@ -76,6 +77,7 @@ class _Standing(NamedTuple):
     remarks: list[str]
 
 
+@quiet
 def compare(fits: Mapping[Any, Fit], *, curvature: bool = False) -> Comparison:
     """Rank fits to the same data by their Wallace-Freeman codelength.
 
