@@ -92,6 +92,16 @@ def test_float32_refuses_a_model_but_reads_a_fit():
             seeded_estimates(wf.families.exponential)
 
 
+def test_a_comparison_keeps_its_digits_in_float32():
+    def prior(rate):
+        return jnp.log(jnp.array([rate, 1.0])).sum() - rate
+
+    fits = {"exponential": wf.fit(exponential, LIVES, prior=prior)}
+    with jax.enable_x64(False):
+        found = wf.compare(fits, curvature=True)
+    assert found["codelength"] == wf.compare(fits, curvature=True)["codelength"]
+
+
 def test_every_setting_at_once_for_the_whole_process():
     """A new process has compiled nothing yet, and its settings reach every thread."""
     root = str(Path(wf.__file__).parents[1])
