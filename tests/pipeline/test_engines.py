@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import wfjax as wf
 from wfjax._expect import nodes
-from wfjax._pipeline import careful, fast, transfer
+from wfjax._pipeline import backend_compiled, backend_numpy, block_solver, transfer
 from wfjax._study import run
 
 PRIOR = wf.priors.half_cauchy()
@@ -65,7 +65,7 @@ def test_a_routine_fit_locates_the_mass_at_most_once_and_needs_no_safeguards(mon
     wf.fit(gamma, 100 * x, prior=PRIOR)
     located, solved = (
         calls_of(monkeypatch, nodes, "locate"),
-        calls_of(monkeypatch, careful, "solve"),
+        calls_of(monkeypatch, backend_numpy, "_with_safeguards"),
     )
     assert wf.fit(gamma, x, prior=PRIOR).converged
     assert len(located) <= 1
@@ -77,7 +77,7 @@ def test_rare_runaways_in_a_routine_batch_are_all_told():
     x = np.random.default_rng(1).negative_binomial(2, 1 / 3, (3 * LANES, 20))
     excess = x.var(axis=1) / x.mean(axis=1) - 1
     fits = wf.fit_batch(wf.families.negative_binomial, x, method="ml")
-    assert (excess < 0).sum() > fast.FEW
+    assert (excess < 0).sum() > block_solver.FEW
     assert (fits.status[excess < -1e-9] == wf.Status.DIVERGED).all()
     assert fits.converged[excess > 0.01].all()
 
@@ -86,17 +86,18 @@ def test_a_pilot_does_not_take_rounding_error_for_an_optimum(monkeypatch):
     class Piloted(Exception):
         pass
 
-    def stop(engine, criterion, pilot):
+    def stop(solver, replicates, centre, pilot, *rest):
         raise Piloted(pilot)
 
-    monkeypatch.setattr(fast, "_PILOT", 200)
-    monkeypatch.setattr(fast.FastEngine, "_passes", stop)
+    monkeypatch.setattr(backend_compiled, "PILOT", 200)
+    monkeypatch.setattr(backend_compiled, "FEW", 200)
+    monkeypatch.setattr(backend_compiled, "from_shared_start", stop)
     light_tailed = np.random.default_rng(2).uniform(size=(LANES, 20))
     with pytest.raises(Piloted) as caught:
         wf.fit_batch(wf.families.student_t, light_tailed, method="ml")
     (pilot,) = caught.value.args
-    assert pilot.found.sum() < 20
-    assert pilot.theta[:, pilot.found].max(initial=0) < 1e4
+    assert pilot.at_optimum.sum() < 20
+    assert pilot.theta[:, pilot.at_optimum].max(initial=0) < 1e4
 
 
 @pytest.mark.parametrize("method", ["wf", "corrected"])

@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 
 import wfjax as wf
-from wfjax._pipeline import blocks, careful
+from wfjax._pipeline import backend_numpy, blocks
 from wfjax._study import checkpoint
 
 RESULTS = ("bias", "bias_se", "analytic_bias", "rmse", "coverage", "estimates", "failures")
@@ -49,7 +49,7 @@ def simulate(**changes):
 
 def simulate_in_kernels(device_count=1, **changes):
     """Simulate, and check that kernels sharded over so many devices did nearly all the work."""
-    compiled, solve = blocks._compiled, careful.solve
+    compiled, solve = blocks._compiled, backend_numpy._with_safeguards
     spreads, solved_on_host = collections.defaultdict(set), []
 
     def watch_kernel(kernel, *rest):
@@ -64,13 +64,13 @@ def simulate_in_kernels(device_count=1, **changes):
         return call
 
     def watch_host(*arguments, **keywords):
-        outcome = solve(*arguments, **keywords)
-        solved_on_host.append(len(outcome.status))
-        return outcome
+        state = solve(*arguments, **keywords)
+        solved_on_host.append(len(state.stop))
+        return state
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(blocks, "_compiled", watch_kernel)
-        patch.setattr(careful, "solve", watch_host)
+        patch.setattr(backend_numpy, "_with_safeguards", watch_host)
         study = simulate(**changes)
     kernels = ("invert_block", "plain_block", "table_block")
     assert spreads == {name: {device_count} for name in kernels}

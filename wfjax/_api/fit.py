@@ -183,10 +183,6 @@ def fit_batch(
 def _check_batch(problem: Problem, method: str, found: Estimates) -> None:
     """Tell faults in one replicate's data from faults in the model, which raise."""
     criterion = problem.criterion(method)
-    if (lanes := np.flatnonzero(found.status == Status.NONFINITE)).size:
-        observed, given = take(problem.observed, lanes), problem.starts.at(lanes)
-        impossible = diagnose.impossible_rows(criterion, observed, given).any(axis=0)
-        found.status[lanes[impossible]] = Status.INVALID_DATA
     if (converged := found.status == Status.CONVERGED).any():
         lane = int(np.argmax(converged))
         diagnose.check_short_cuts(problem, found.theta[:, [lane]], lane)

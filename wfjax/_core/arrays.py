@@ -16,6 +16,7 @@ import numpy as np
 from wfjax._core.threads import check_interrupt
 
 Array: TypeAlias = Any
+Mask: TypeAlias = Any
 _T = TypeVar("_T")
 _SHORT = 8
 _FLAGS = (np.bool_, bool)

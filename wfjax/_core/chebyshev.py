@@ -14,7 +14,10 @@ from wfjax._core.arrays import Array, computed_once, greatest, namespace
 Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _FEWEST, _MOST = 4, 64
 _SIZES = 2, 4, 16, 24, 32, 64  # Few, since each shape of table compiles its own kernel.
-_CHECKS = 24
+_CHECKS = 24  # Random points at which a table is held against the function.
+_CHECK_SLACK = 5  # The terms that were cut add up, so the error there may be so many tolerances.
+_NEGLIGIBLE_TERM = 0.1  # Of the tolerance.
+_WORTH_CUTTING = 8  # A table so many times smaller is worth the loss of that margin.
 
 
 class Table(NamedTuple):
@@ -116,17 +119,34 @@ def _tabulate(
         ]
         tails = np.array([each[-2:].max() for each in by_axis])
         if tails.max() <= 1:
-            needed = [np.flatnonzero(each > 0.1).max(initial=1) + 1 for each in by_axis]
-            shape = [next(size for size in _SIZES if size >= count) for count in needed]
-            series = np.pad(
-                series, [(0, 0), *((0, max(a - b, 0)) for a, b in zip(shape, counts, strict=True))]
-            )
-            series = series[(slice(None), *map(slice, shape))]
-            table = Table(series, centre, radius)
-            error = abs(table(centre + radius * checks) - values[:, size:])
-            return table if (error <= 5 * tolerance[:, size:]).all() else None
+            for shape in _shapes(by_axis):
+                table = Table(_resized(series, shape), centre, radius)
+                error = abs(table(centre + radius * checks) - values[:, size:])
+                if (error <= _CHECK_SLACK * tolerance[:, size:]).all():
+                    return table
+            return None
         counts = np.array([_more(*pair) for pair in zip(counts, tails, strict=True)])
     return None
+
+
+def _shapes(by_axis: list[np.ndarray]) -> list[list[int]]:
+    """The shapes to cut a series to, given its terms' sizes against the tolerance on each axis.
+
+    Terms near the tolerance are often rounding error, and are dropped if that saves much.
+    """
+
+    def keeping(least: float) -> list[int]:
+        needed = [np.flatnonzero(sizes > least).max(initial=1) + 1 for sizes in by_axis]
+        return [next(size for size in _SIZES if size >= count) for count in needed]
+
+    full, lean = keeping(_NEGLIGIBLE_TERM), keeping(1.0)
+    return [lean, full] if math.prod(full) >= _WORTH_CUTTING * math.prod(lean) else [full]
+
+
+def _resized(series: np.ndarray, shape: list[int]) -> np.ndarray:
+    """The series (k, ...), cut or padded with zeros."""
+    widths = [(0, max(new - old, 0)) for new, old in zip(shape, series.shape[1:], strict=True)]
+    return np.pad(series, [(0, 0), *widths])[(slice(None), *map(slice, shape))]
 
 
 def _more(count: int, tail: float) -> int:

@@ -3,16 +3,21 @@
 Each is first scaled to a unit diagonal, so that nothing depends on the parameters' units.
 """
 
+import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from wfjax._core import logarithm
-from wfjax._core.arrays import Array, diagonal, namespace, pick, total
+from wfjax._core.arrays import Array, computed_once, diagonal, namespace, pick, total
 
 SINGULAR = 1e-13  # A scaled eigenvalue below this is rounding error.
+LEAST_CURVATURE = SINGULAR / 10  # What stands in for a scaled eigenvalue or pivot of nil.
 UNROLLED = 6  # Up to this order, elimination in plain arithmetic beats a call to LAPACK.
+# By order, the sweeps in which Jacobi's rotations reach rounding error. Beyond, LAPACK is quicker.
+_JACOBI_SWEEPS = {1: 0, 2: 1, 3: 4}
 
 
 class Inverse(NamedTuple):
@@ -41,6 +46,56 @@ def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     return values.T, vectors / scale.T[:, :, None], scale
 
 
+def eigen(matrix: Array) -> tuple[Array, Array, Array]:
+    """As `spectrum`, but in no order, and with the eigenvectors as columns (d, d, lanes)."""
+    if namespace(matrix) is np or len(matrix) not in _JACOBI_SWEEPS:
+        values, vectors, scale = spectrum(matrix)
+        return values, vectors.transpose(1, 2, 0), scale
+    scale = scale_of(matrix)
+    values, vectors = _jacobi(matrix / (scale * scale[:, None]))
+    return values, vectors / scale[:, None], scale
+
+
+def _jacobi(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors by plane rotations, which run over all lanes at once.
+
+    Golub and Van Loan, Matrix Computations, section 8.5.
+    """
+    d, identity = len(matrix), np.eye(len(matrix))[..., None]
+
+    def product(left: Array, right: Array) -> Array:
+        return computed_once(total(left[:, :, None] * right, 1))
+
+    def sweep(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        rotated, vectors = pair
+        for p, q in itertools.combinations(range(d), 2):
+            gap, twice_off = rotated[q, q] - rotated[p, p], 2 * rotated[p, q]
+            longest = gap + jnp.copysign(jnp.sqrt(gap**2 + twice_off**2), gap)
+            tangent = computed_once(twice_off / jnp.where(longest == 0, 1.0, longest))
+            cosine = computed_once(1 / jnp.sqrt(1 + tangent**2))
+            one, other = identity[p], identity[q]
+            plane = one * one[:, None] + other * other[:, None]
+            turn = other * one[:, None] - one * other[:, None]
+            rotation = computed_once(identity - plane + cosine * (plane + tangent * turn))
+            rotated = product(rotation.swapaxes(0, 1), product(rotated, rotation))
+            vectors = product(vectors, rotation)
+        return rotated, vectors
+
+    first = matrix, jnp.broadcast_to(identity, matrix.shape)
+    rotated, vectors = jax.lax.fori_loop(0, _JACOBI_SWEEPS[d], sweep, first)
+    return diagonal(rotated), vectors
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """The solution (d, lanes), for a matrix whose symmetric part is positive definite."""
+    xp = namespace(matrix)
+    if xp is jnp and len(matrix) <= UNROLLED:
+        return eliminate(matrix, right)[0]
+    scale = scale_of(matrix)
+    scaled = (matrix / (scale * scale[:, None])).transpose(2, 0, 1)
+    return xp.linalg.solve(scaled, (right / scale).T[..., None])[..., 0].T / scale
+
+
 def invert(matrix: Array) -> Inverse:
     """The inverse of a positive definite matrix. Another kind has a margin that says so."""
     if namespace(matrix) is np:
@@ -59,10 +114,6 @@ def invert(matrix: Array) -> Inverse:
     return Inverse(inverse, jnp.log(pivots * scale**2).sum(0), pivots.min(0))
 
 
-def can_eliminate(matrix: Array) -> bool:
-    return namespace(matrix) is jnp and len(matrix) <= UNROLLED
-
-
 def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     """Solve, with each pivot made positive. Also gives the log-determinant and the margin."""
     d, xp = len(matrix), namespace(matrix)
@@ -74,7 +125,7 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     logdet, inverses = 0.0, []
     for k in range(d):
         margin = xp.minimum(margin, rows[k][k] / sizes[k])
-        pivot = xp.maximum(abs(rows[k][k]), 0.1 * SINGULAR * sizes[k])
+        pivot = xp.maximum(abs(rows[k][k]), LEAST_CURVATURE * sizes[k])
         logdet = logdet + log(pivot)
         inverses.append(1 / pivot)
         for i in range(k + 1, d):

@@ -3,13 +3,17 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from wfjax._core.arrays import Array, along_first, namespace
+from wfjax._core import logarithm
+from wfjax._core.arrays import Array, Mask, along_first, namespace
 from wfjax._core.errors import ModelError
+from wfjax._graph.algebra import add, apply, mul, sub
+from wfjax._graph.node import Node
+from wfjax._model.chart import Chart, ChartPoint
 
 Interval = tuple[float, float]
 REAL, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
@@ -46,7 +50,7 @@ def spell(interval: Interval) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Domain:
+class Domain(Chart):
     """One interval for each element of the flat parameter vector.
 
     The free coordinate is the value on the line, the log of the distance to the end of a
@@ -61,8 +65,7 @@ class Domain:
         return lower, upper
 
     @functools.cached_property
-    def bounded(self) -> np.ndarray:
-        """Which coordinates are logarithmic, and so have no units."""
+    def logarithmic(self) -> np.ndarray:
         return np.isfinite(self.ends[0]) | np.isfinite(self.ends[1])
 
     @functools.cached_property
@@ -73,9 +76,13 @@ class Domain:
         stops = [*cuts[1:], len(self.intervals)]
         return [(slice(a, b), self.intervals[a]) for a, b in zip(cuts, stops, strict=True)]
 
-    def holds(self, theta: Array) -> Array:
+    def holds(self, theta: Array) -> Mask:
         lower, upper = (along_first(end, theta.ndim - 1) for end in self.ends)
         return (theta > lower) & (theta < upper)
+
+    def clip(self, theta: Array) -> Array:
+        lower, upper = (along_first(end, theta.ndim - 1) for end in self.ends)
+        return namespace(theta).clip(theta, lower, upper)
 
     def to_free(self, theta: Array) -> Array:
         xp, parts = namespace(theta), []
@@ -87,17 +94,48 @@ class Domain:
             parts.append(free)
         return xp.concatenate(parts)
 
-    def from_free(self, free: Array) -> Array:
-        return self.chart(free)[0]
-
-    def chart(self, free: Array) -> tuple[Array, Array, Array]:
-        """The parameters, and their first and second derivatives in the free coordinates."""
+    def at(self, free: Array) -> "DiagonalPoint":
         xp = namespace(free)
         parts = [_chart(free[run], *interval, xp) for run, interval in self._runs]
         if len(parts) == 1:
-            return parts[0]
-        theta, slope, bend = (xp.concatenate(each) for each in zip(*parts, strict=True))
-        return theta, slope, bend
+            return DiagonalPoint(*parts[0])
+        return DiagonalPoint(*(xp.concatenate(each) for each in zip(*parts, strict=True)))
+
+    def graph(self, free: Sequence[Node]) -> list[Node]:
+        return [_graph(node, *ends) for node, ends in zip(free, self.intervals, strict=True)]
+
+
+@dataclasses.dataclass
+class DiagonalPoint(ChartPoint):
+    """Each parameter depends on its own free coordinate alone."""
+
+    theta: Array
+    slope: Array  # dθ/dz
+    bend: Array  # d²θ/dz²
+
+    @property
+    def log_jacobian(self) -> Array:
+        log = np.log if namespace(self.slope) is np else logarithm.log
+        return log(self.slope).sum(axis=0)
+
+    def pull_gradient(self, gradient: Array) -> Array:
+        return self.slope * gradient
+
+    def pull_hessian(self, gradient: Array, hessian: Array) -> Array:
+        identity = np.eye(len(gradient))[..., None]
+        return self.push_covariance(hessian) + identity * (self.bend * gradient)
+
+    def push_vector(self, vector: Array) -> Array:
+        return self.slope * vector
+
+    def push_covariance(self, covariance: Array) -> Array:
+        return covariance * (self.slope * self.slope[:, None])
+
+    def free_vector(self, vector: Array) -> Array:
+        return vector / self.slope
+
+    def free_covariance(self, covariance: Array) -> Array:
+        return covariance / self.slope / self.slope[:, None]
 
 
 def _chart(free: Array, lower: float, upper: float, xp: Any) -> tuple[Array, Array, Array]:
@@ -112,3 +150,14 @@ def _chart(free: Array, lower: float, upper: float, xp: Any) -> tuple[Array, Arr
     below, above = 1 / (1 + xp.exp(-free)), 1 / (1 + xp.exp(free))
     slope = (upper - lower) * below * above
     return lower + (upper - lower) * below, slope, slope * (above - below)
+
+
+def _graph(free: Node, lower: float, upper: float) -> Node:
+    """The parameter that `_chart` gives, as an expression."""
+    if (lower, upper) == REAL:
+        return free
+    if upper == math.inf:
+        return add(lower, apply("exp", free))
+    if lower == -math.inf:
+        return sub(upper, apply("exp", mul(-1.0, free)))
+    return add(lower, mul(upper - lower, apply("logistic", free)))

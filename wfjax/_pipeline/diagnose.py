@@ -24,13 +24,12 @@ from wfjax._expect.probe import generic_points
 from wfjax._expect.scan import scan
 from wfjax._graph.program import Program
 from wfjax._model.density import Density, lanes_first
-from wfjax._pipeline.causes import near
 from wfjax._pipeline.estimate import Estimates
 from wfjax._pipeline.guessed_edge import Beyond, look_beyond
 from wfjax._pipeline.impossible import impossible_rows
 from wfjax._pipeline.outside import spell_row
 from wfjax._pipeline.problem import Problem
-from wfjax._pipeline.starts import ranked_starts
+from wfjax._pipeline.starts import best_candidates, near
 from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
 from wfjax._theory.likelihood import rows_of, score_products, tail_of
@@ -41,8 +40,6 @@ _LOGSF_TOLERANCE = 1e-6  # In the log of a tail's mass. The integral must be as 
 _UNDERFLOW = -700.0  # Below this logarithm, a correct `logsf` may well give minus infinity.
 
 _GENERIC_POINTS = 4  # A model that fails at so many unrelated points fails everywhere.
-# Among the starts by likelihood, this far down is plausible, yet not drawn to a degenerate limit.
-_ORDINARY_RANK = 0.15
 
 # A constrained parameter whose logarithm or logit moved by less than this was not running away.
 _LEAST_LOG_TRAVEL = 0.05
@@ -247,12 +244,12 @@ def _running_parameters(problem: Problem, criterion: Criterion, found: Estimates
     """A clause for each parameter that was heading for an end of its range."""
     domain, heading = criterion.domain, found.heading[:, 0]
     # A logarithm has no units, and what lies on the line often only drifts along with one.
-    pace = abs(heading) * domain.bounded
+    pace = abs(heading) * domain.logarithmic
     if not pace.max() > _LEAST_LOG_TRAVEL:
         # Otherwise measure the travel in standard errors.
-        point = _ordinary_point(problem, criterion)
-        slope = domain.chart(domain.to_free(point))[1]
-        precision = np.sqrt(abs(diagonal(_information(problem, point)))) * slope
+        theta = _ordinary_point(problem, criterion)
+        point, information = domain.at(domain.to_free(theta)), _information(problem, theta)
+        precision = np.sqrt(abs(diagonal(point.pull_hessian(0 * theta, information))))
         pace = np.nan_to_num(abs(heading * precision[:, 0]))
     clauses = []
     for element in np.flatnonzero(pace >= _SHARE_OF_FASTEST * pace.max())[:_MAX_NAMED]:
@@ -311,8 +308,8 @@ def _ordinary_point(problem: Problem, criterion: Criterion) -> Array:
     """Parameters (d, 1) that suit the data, and are nowhere near where the fit broke down."""
     given = _given_start(problem)
     none_fixed = np.zeros(len(given), bool)
-    (start,) = ranked_starts(criterion, problem.observed, given, none_fixed, (_ORDINARY_RANK,))
-    return near(criterion, start)
+    # The last candidate is plausible, yet not drawn to a degenerate limit as the likeliest can be.
+    return near(criterion, best_candidates(criterion, problem.observed, given, none_fixed)[-1])
 
 
 def _information(problem: Problem, theta: Array) -> Array:

@@ -1,135 +1,128 @@
-"""From a problem to its estimates, by whichever engine suits it."""
+"""The pipeline, which every estimate goes through, on whichever back end.
 
-import dataclasses
-from typing import Any, NamedTuple, Protocol
+first pass → search from each start → inquiry into failures → checks at the optimum → verdict
+"""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, namespace, put, take
+from wfjax._core.arrays import Array, Mask, namespace
 from wfjax._core.status import Status
-from wfjax._pipeline import careful, quick
-from wfjax._pipeline.careful import Outcome
-from wfjax._pipeline.problem import Problem
+from wfjax._pipeline.backend import Backend, Solution
+from wfjax._pipeline.evidence import Attempt, Checks, Evidence, no_attempt, no_findings
+from wfjax._pipeline.inquiry import inquire
+from wfjax._pipeline.problem import Options
+from wfjax._pipeline.search import Search
+from wfjax._pipeline.user_starts import Starts
+from wfjax._pipeline.verdict import verdict
+from wfjax._solve.state import Stop
 from wfjax._theory import formulas
 from wfjax._theory.criterion import Criterion, log_prior
-from wfjax._theory.describe import Description, Expectations, describe
+from wfjax._theory.describe import Description
 
 
 class Estimates(NamedTuple):
-    """Lanes are last. A failed lane keeps its last point, and is NaN in what derives from it."""
+    """Replicates are last. One that failed keeps its last point, and is NaN in what that gives."""
 
-    theta: Array
-    covariance: Array
-    bias: Array
+    theta: Array  # (d, R)
+    covariance: Array  # (d, d, R)
+    bias: Array  # (d, R), to first order.
     loglik: Array
-    assertion: Array
+    assertion: Array  # The two parts of the message length.
     detail: Array
     monte_carlo_error: Array
     status: Array
     steps: Array
-    heading: Array
+    heading: Array  # (d, R): the direction of travel, in free coordinates.
 
 
-class Engine(Protocol):
-    def solve(self, criterion: Criterion) -> Outcome: ...
-
-    def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description: ...
-
-
-@dataclasses.dataclass
-class CarefulEngine:
-    problem: Problem
-    # The last estimate that came with its expectations, and those.
-    _known: tuple[Array, Expectations | None] = (None, None)
-
-    def solve(self, criterion: Criterion) -> Outcome:
-        problem = self.problem
-        if quick.suits(criterion, problem) and (found := quick.solve(criterion, problem)):
-            self._known = found.outcome.theta, found.expectations
-            return found.outcome
-        outcome, lanes = blank_outcome(problem), np.flatnonzero(~problem.invalid)
-        if lanes.size:
-            observed = take(problem.observed, lanes)
-            put(
-                outcome,
-                lanes,
-                careful.solve(criterion, observed, problem.starts, lanes, problem.options),
-            )
-        return outcome
-
-    def describe(self, criterion: Criterion, theta: Array, wanted: Array) -> Description:
-        if theta is self._known[0]:
-            return describe(criterion, self.problem.observed, theta, self._known[1])
-        if wanted.all():
-            return careful.describe_all(criterion, self.problem.observed, theta)
-        found, lanes = blank_description(*theta.shape), np.flatnonzero(wanted)
-        if lanes.size:
-            observed = take(self.problem.observed, lanes)
-            put(found, lanes, careful.describe_all(criterion, observed, theta[:, lanes]))
-        return found
-
-
-def blank_outcome(problem: Problem) -> Outcome:
-    d, lanes = problem.density.layout.size, len(problem.invalid)
-    status, steps = np.full(lanes, Status.INVALID_DATA, np.int32), np.zeros(lanes, np.int32)
-    return Outcome(
-        np.full((d, lanes), np.nan), status, steps, np.full(lanes, np.nan), np.zeros((d, lanes))
-    )
-
-
-def blank_description(d: int, lanes: int) -> Description:
-    def nan(*shape: int) -> np.ndarray:
-        return np.full((*shape, lanes), np.nan)
-
-    status = np.full(lanes, Status.NONFINITE, np.int32)
-    return Description(nan(), Expectations(nan(d, d), nan(), nan(d), nan(), status))
-
-
-def estimate(criterion: Criterion, engine: Engine, alike: Array, bounds: Any) -> Estimates:
-    outcome = engine.solve(criterion.essence if criterion.forced else criterion.likelihood_only)
-    xp = namespace(outcome.theta)
-
-    def examine(outcome: Outcome, criterion: Criterion) -> tuple[Outcome, Description]:
-        found = engine.describe(criterion.essence, outcome.theta, outcome.found)
-        verdict = found.expectations.status
-        failed = outcome.found & (verdict != Status.CONVERGED)
-        if xp is np and not failed.any():
-            return outcome, found
-        # Rounding error can make a false optimum far along a slope that has no end.
-        far = abs(outcome.heading * criterion.domain.bounded[:, None]).max(axis=0) > 15
-        verdict = xp.where(far & (verdict == Status.INEXACT), int(Status.DIVERGED), verdict)
-        return outcome._replace(status=xp.where(failed, verdict, outcome.status)), found
+def estimate(
+    criterion: Criterion,
+    backend: Backend,
+    valid: Mask,
+    starts: Starts,
+    options: Options,
+    like_rows: Array,
+) -> Estimates:
+    """The estimates on the `valid` replicates. `like_rows` is as `log_prior` takes it."""
+    search = Search(criterion.to_solve, starts, options)
+    solve = functools.partial(_solve, search, backend, valid)
+    attempt, findings = backend.differentiable(search.criterion, solve)
 
     if criterion.method == "corrected":
-        outcome, likeliest = examine(outcome, criterion.likelihood_only)
-        outcome = _corrected(criterion, outcome, likeliest.expectations.bias, bounds)
-    outcome, (loglik, found) = examine(outcome, criterion)
-    theta, d = outcome.theta, len(outcome.theta)
-    prior = log_prior(criterion.prior, theta, found.logdet, alike)
-    derived = (
-        found.covariance,
-        found.bias + criterion.prior_bias(theta, found.covariance),
-        loglik,
-        *formulas.codelength(loglik, prior, found.logdet, d),
-        found.monte_carlo_error,
-    )
-    kept = outcome.found
-    if xp is not np or not kept.all():
-        derived = jax.tree.map(lambda array: xp.where(kept, array, np.nan), derived)
-    return Estimates(theta, *derived, outcome.status, outcome.steps, outcome.heading)
+        theta, description, checks = _correct(criterion, backend, attempt, options)
+    else:
+        theta = attempt.theta
+        description = backend.describe(criterion.essence, theta, attempt.at_optimum)
+        checks = Checks(description.expectations.exact, description.expectations.identified)
+
+    status = verdict(Evidence(valid, attempt, findings, checks))
+    reported = _reported(criterion, theta, description, like_rows, status)
+    return Estimates(theta, *reported, status, attempt.steps, attempt.heading)
 
 
-def _corrected(criterion: Criterion, outcome: Outcome, bias: Array, bounds: Any) -> Outcome:
-    """The ML estimate less its bias, whose formula holds only inside the bounds."""
-    xp, interior = namespace(outcome.theta, bias), outcome.status == Status.CONVERGED
-    theta, status = outcome.theta - bias, outcome.status
-    if bounds is not None:
-        outside = ((theta < bounds[0]) | (theta > bounds[1])).any(axis=0)
-        theta, status = xp.clip(theta, *bounds), xp.where(outside, int(Status.BOUNDARY), status)
-    status = xp.where(criterion.domain.holds(theta).all(axis=0), status, int(Status.NONFINITE))
-    status = xp.where(xp.isnan(bias).any(axis=0), int(Status.INEXACT), status)
-    return outcome._replace(
-        theta=xp.where(interior & ~xp.isnan(theta), theta, outcome.theta),
-        status=xp.where(interior, status, outcome.status),
-    )
+def _solve(search: Search, backend: Backend, valid: Mask) -> Solution:
+    """Each valid replicate's optimum, or its most telling failure and what lies behind that."""
+
+    def search_and_inquire(backend: Backend) -> Solution:
+        progress, nothing = search.run(backend), no_findings(len(backend.replicates))
+        failed = ~progress.best.at_optimum
+        step = functools.partial(inquire, search.criterion)
+        return progress.best, backend.where(failed, step, nothing, progress)
+
+    def first_pass_and_rest(backend: Backend) -> Solution:
+        first = backend.first_pass(search.criterion)
+        if first is None:
+            return search_and_inquire(backend)
+        found = first, no_findings(len(backend.replicates))
+        return backend.where(~first.at_optimum, search_and_inquire, found)
+
+    if namespace(valid) is np and valid.all():
+        return first_pass_and_rest(backend)
+    d, count = search.criterion.density.layout.size, len(valid)
+    return backend.where(valid, first_pass_and_rest, (no_attempt(d, count), no_findings(count)))
+
+
+def _correct(
+    criterion: Criterion, backend: Backend, attempt: Attempt, options: Options
+) -> tuple[Array, Description, Checks]:
+    """The ML estimate less its Cox-Snell bias, whose formula holds only inside the bounds."""
+    at_ml = backend.describe(criterion.likelihood_only, attempt.theta, attempt.at_optimum)
+    bias, sound = at_ml.expectations.bias, attempt.at_optimum & at_ml.expectations.sound
+    xp = namespace(attempt.theta, bias)
+    interior = sound & (attempt.stop == Stop.OPTIMUM)
+    lacks_bias = interior & xp.isnan(bias).any(axis=0)
+    corrected = interior & ~lacks_bias
+
+    theta, clipped = xp.where(corrected, attempt.theta - bias, attempt.theta), np.False_
+    if options.bounds is not None:
+        lower, upper = options.bounds
+        clipped = corrected & ((theta < lower) | (theta > upper)).any(axis=0)
+        theta = xp.where(clipped, xp.clip(theta, lower, upper), theta)
+    left_domain = corrected & ~criterion.chart.holds(theta).all(axis=0)
+
+    wanted = sound & ~lacks_bias & ~left_domain
+    description = backend.describe(criterion.essence, theta, wanted)
+    first, second = at_ml.expectations, description.expectations
+    exact = xp.where(wanted, second.exact, first.exact & ~lacks_bias)
+    identified = xp.where(wanted, second.identified, first.identified)
+    return theta, description, Checks(exact, identified, clipped, left_domain)
+
+
+def _reported(
+    criterion: Criterion, theta: Array, description: Description, like_rows: Array, status: Array
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """The fields of `Estimates` from the covariance to the Monte Carlo error."""
+    loglik, found = description
+    prior = log_prior(criterion.prior, theta, found.logdet, like_rows)
+    assertion, detail = formulas.codelength(loglik, prior, found.logdet, len(theta))
+    bias = found.bias + criterion.prior_bias(theta, found.covariance)
+    reported = found.covariance, bias, loglik, assertion, detail, found.monte_carlo_error
+    has_estimate = (status == Status.CONVERGED.value) | (status == Status.BOUNDARY.value)
+    xp = namespace(has_estimate)
+    if xp is np and has_estimate.all():
+        return reported
+    return jax.tree.map(lambda array: xp.where(has_estimate, array, np.nan), reported)

@@ -1,14 +1,30 @@
 """The pipeline's entry: choose a back end, and estimate by each method."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wfjax._core.arrays import Array
 from wfjax._core.settings import quiet
-from wfjax._pipeline.blocks import side_by_side
+from wfjax._pipeline.backend import Backend
+from wfjax._pipeline.backend_compiled import CompiledBackend
+from wfjax._pipeline.backend_numpy import NumPyBackend
+from wfjax._pipeline.backend_traced import TracedBackend, has_invalid_rows
+from wfjax._pipeline.block_solver import FEW
+from wfjax._pipeline.blocks import read_devices, side_by_side
 from wfjax._pipeline.estimate import Estimates, estimate
-from wfjax._pipeline.fast import FastEngine, engine_for
 from wfjax._pipeline.problem import Problem
-from wfjax._pipeline.traced import estimate_traced
+from wfjax._pipeline.user_starts import Starts
+from wfjax._solve.external import is_newton
+from wfjax._theory.criterion import Criterion
+
+# With fewer replicates than this, and fewer values too, compiling takes longer than it saves.
+MIN_REPLICATES, MIN_VALUES = 4096, 1 << 21
 
 
 def estimates_of(
@@ -16,12 +32,62 @@ def estimates_of(
 ) -> list[Estimates]:
     """The estimates by each method. `planned` is the size of an earlier batch of the problem."""
     if problem.traced:
-        return [estimate_traced(problem, method) for method in methods]
-    engines = [engine_for(problem, devices, planned) for _ in methods]
+        return [_estimate_traced(problem, method) for method in methods]
+    devices, compiled = read_devices(devices), _is_worth_compiling(problem, planned)
 
     @quiet
-    def one(method: str, engine: Any) -> Estimates:
-        return estimate(problem.criterion(method), engine, problem.alike, problem.options.bounds)
+    def by_method(method: str) -> Estimates:
+        criterion, everyone = problem.criterion(method), np.arange(len(problem.invalid))
+        backend: Backend
+        if compiled:
+            backend = CompiledBackend(problem, devices, everyone)
+        else:
+            backend = NumPyBackend(jax.device_get(problem.observed), everyone)
+        task = ~problem.invalid, problem.starts, problem.options, problem.alike
+        return estimate(criterion, backend, *task)
 
-    run_all = side_by_side if len(methods) > 1 and isinstance(engines[0], FastEngine) else map
-    return list(run_all(one, methods, engines))
+    run_all = side_by_side if compiled and len(methods) > 1 else map
+    return list(run_all(by_method, methods))
+
+
+def _is_worth_compiling(problem: Problem, planned: int) -> bool:
+    valid = int(np.count_nonzero(~problem.invalid))
+    most = max(valid, planned)
+    large = most >= MIN_REPLICATES or most * problem.observed.values_per_lane >= MIN_VALUES
+    return large and valid > FEW and is_newton(problem.options.solver)
+
+
+def _estimate_traced(problem: Problem, method: str) -> Estimates:
+    """Split the problem into what can be hashed and its arrays, so that it compiles once."""
+    if not is_newton(problem.options.solver):
+        raise ValueError('Under a JAX transformation the solver must be "newton".')
+    criterion = problem.criterion(method)
+    prior = criterion.prior
+    criterion = dataclasses.replace(criterion, prior=dataclasses.replace(prior, traced={}))
+    given = problem.starts.at(np.arange(len(problem.invalid)))
+    options = problem.options._replace(solver=None)
+    arrays = problem.observed, given, problem.invalid, options, problem.alike
+    # A density that closes over a tracer cannot be kept for another call.
+    run = _on_tracers if problem.density.traced else _on_tracers_compiled
+    on_arrays = functools.partial(run, criterion, tuple(problem.starts.fixed))
+    if jax.sharding.get_abstract_mesh().explicit_axes and not problem.density.traced:
+        # JAX cannot `vmap` a loop over an axis that is sharded explicitly.
+        on_arrays = jax.sharding.auto_axes(on_arrays, out_sharding=jax.sharding.PartitionSpec())
+    return on_arrays(arrays, prior.traced)
+
+
+def _on_tracers(
+    criterion: Criterion, fixed: tuple[bool, ...], arrays: Any, hyperparameters: dict[str, Array]
+) -> Estimates:
+    observed, given, invalid, options, like_rows = jax.tree.map(jnp.asarray, arrays)
+    prior = dataclasses.replace(criterion.prior, traced=hyperparameters)
+    criterion = dataclasses.replace(criterion, prior=prior)
+    backend = TracedBackend(observed, np.arange(len(invalid)), options.bounds)
+    valid = ~invalid & ~has_invalid_rows(criterion, observed)
+    starts = Starts(lambda _replicates: given, np.array(fixed), traced=True)
+    options = options._replace(solver="newton")
+    return estimate(criterion, backend, valid, starts, options, like_rows)
+
+
+# Compiled once for each model, so that a loop under a bare `grad` stays quick.
+_on_tracers_compiled = jax.jit(_on_tracers, static_argnums=(0, 1))

@@ -1,13 +1,13 @@
-"""Starting values, from a search over candidates scaled to the data."""
+"""Starting values, from a search over candidates that are scaled to the data."""
 
 import functools
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, in_parts, is_traced, namespace, take
+from wfjax._core.arrays import Array, in_parts, namespace, take
 from wfjax._expect.integrate import QUICK
 from wfjax._model.design import Design
 from wfjax._model.domain import REAL, Interval
@@ -15,13 +15,24 @@ from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
 from wfjax._theory.likelihood import Part, log_likelihood
 
-_CHOICES = 8  # Candidates for each parameter.
-_MAX_COMBINATIONS = 512
+_CHOICES = 8  # Candidates for a scalar parameter.
+_ARRAY_CHOICES = 2  # An array is tried as given, and at its plainest value.
+# A grid of more combinations than this is thinned to a quarter, in which every two parameters
+# still meet in all their choices. Where that leaves too many, they are drawn at random.
+_WHOLE_GRID, _THINNING, _MAX_COMBINATIONS = 128, 4, 512
 _MAX_ROWS = 256  # Enough to rank starts.
-_ELEMENTS = 1 << 18
+# The best few candidates are often much the same. The best of so many, drawn at random, are not.
+_LARGER_DRAW, _SMALLER_DRAW = 32, 6
+_TIE = 1e-9  # Relative. Closer log-likelihoods count as equal, so rounding does not choose.
+_ELEMENTS = 1 << 18  # The most log-densities to hold at once in NumPy,
+_JAX_ELEMENTS = 1 << 14  # and in one turn of a compiled loop.
+_NORMAL_IQR = 1.35  # The interquartile range of a normal distribution, in standard deviations.
+_NUDGE = 0.1  # How far `near` moves a logarithm. Another scalar moves a tenth of that share.
 
 
 class _Scales(NamedTuple):
+    """Statistics (R,) of each replicate's values."""
+
     least: Array
     middle: Array
     high: Array  # The upper quartile.
@@ -32,22 +43,53 @@ class _Scales(NamedTuple):
     slight: Array  # A coefficient that does little, even on the square of the largest covariate.
 
 
+def best_candidates(
+    criterion: Criterion, observed: Observed, given: Array, fixed: np.ndarray
+) -> Array:
+    """Three starts (3, d, R): the likeliest candidate, and the best of two random draws of others.
+
+    The entries of `given` (d, R) that are `fixed` stay as they are.
+    """
+    part, d = _ranking_rows(criterion, observed), len(given)
+    layout = criterion.density.layout
+    combinations = _combinations(layout.shapes, tuple(fixed))
+    choices = candidates(criterion, part, given, fixed)
+    loglik = _likelihoods(criterion, part, choices, combinations)
+
+    xp, order = namespace(loglik, choices), np.arange(len(loglik))[:, None]
+    best = _first_best(loglik)
+    others = xp.where(order == best, -np.inf, loglik)
+    drawn = [xp.asarray(draw)[_first_best(others[draw])] for draw in _draws(len(loglik))]
+    picks = xp.asarray(combinations)[:, xp.array([best, *drawn])]
+    return choices[np.arange(d)[:, None, None], picks, np.arange(given.shape[1])].swapaxes(0, 1)
+
+
 def candidates(criterion: Criterion, part: Part, given: Array, fixed: np.ndarray) -> Array:
     """Values (d, choices, R) to try. Entries that are `fixed` stay as `given`."""
-    xp, domain, layout = namespace(part.values, given), criterion.domain, criterion.density.layout
-    scales = _scales(part)
-    plain = domain.from_free(np.full((layout.size, 1), 0.0))
-    nil = np.zeros(given.shape[1])
+    xp, layout = namespace(part.values, given), criterion.density.layout
+    scales, nil = _scales(part), np.zeros(given.shape[1])
+    plainest = criterion.chart.from_free(np.zeros((layout.size, 1)))
     rows = []
-    for part_of_theta, own in zip(layout.slices.values(), layout.shapes, strict=True):
-        if own:  # An array is tried as given, and at its plainest value.
-            choice = (np.arange(_CHOICES) == 0)[:, None]
-            rows.append(xp.where(choice, given[part_of_theta, None], plain[part_of_theta, None]))
+    for entries, shape in zip(layout.slices.values(), layout.shapes, strict=True):
+        if shape:
+            as_given = (np.arange(_CHOICES) == 0)[:, None]
+            rows.append(xp.where(as_given, given[entries, None], plainest[entries, None]))
         else:
-            values = _values(domain.intervals[part_of_theta.start], scales)
+            values = _values(criterion.domain.intervals[entries.start], scales)
             rows.append(xp.array([[value + nil for value in values]]))
     found = xp.where(fixed[:, None, None], given[:, None], xp.concatenate(rows))
-    return xp.where(domain.holds(found), found, plain[:, None])
+    return xp.where(criterion.chart.holds(found), found, plainest[:, None])
+
+
+def near(criterion: Criterion, start: Array) -> Array:
+    """A point near the start, where the information is not singular by coincidence."""
+    chart, density = criterion.chart, criterion.density
+    scalar = density.layout.repeat({node.data: not node.shape for node in density.parameters})
+    free = chart.to_free(start)
+    own_size = _NUDGE * abs(free) * np.array(scalar)[:, None]
+    size = namespace(free).where(chart.logarithmic[:, None], 1.0, own_size)
+    irregular = np.sin(1.0 + np.arange(len(free)))[:, None]
+    return chart.from_free(free + _NUDGE * size * irregular)
 
 
 def _scales(part: Part) -> _Scales:
@@ -58,7 +100,7 @@ def _scales(part: Part) -> _Scales:
     deviation = values.std(axis=0)
     size = abs(values).mean(axis=0)
     size = xp.where(size > 0, size, 1.0)
-    spread = xp.where(high > low, (high - low) / 1.35, deviation)
+    spread = xp.where(high > low, (high - low) / _NORMAL_IQR, deviation)
     typical = xp.where(middle != 0, abs(middle), size)
     spread = xp.where(spread > 0, spread, typical)
     deviation = xp.maximum(deviation, spread / 3)
@@ -67,15 +109,16 @@ def _scales(part: Part) -> _Scales:
 
 
 def _largest_covariate(design: Design) -> Array:
-    """Its magnitude on each lane, and at least one."""
-    largest: Array = 1.0
+    """Its magnitude on each replicate, and at least one."""
+    largest = np.ones(())
     for array in jax.tree.leaves(design):
         size = abs(array).reshape(-1, array.shape[-1]).max(axis=0)
         largest = namespace(largest, size).fmax(largest, size)
     return largest
 
 
-def _values(interval: Interval, scales: _Scales) -> list[Array]:
+def _values(interval: Interval, scales: _Scales) -> list[Array | float]:
+    """What a location, a scale, a rate, a shape or a share might be. No number is round."""
     lower, upper = interval
     size, spread, typical, deviation, slight = scales[3:]
     if interval == REAL:
@@ -89,47 +132,61 @@ def _values(interval: Interval, scales: _Scales) -> list[Array]:
 
 
 @functools.lru_cache(maxsize=64)
-def _combinations(owners: tuple[int, ...]) -> np.ndarray:
-    """Which choice each element takes in each combination. Elements of one owner move together."""
-    free = max(owners) + 1
-    if _CHOICES**free <= _MAX_COMBINATIONS:
-        picks = np.indices((_CHOICES,) * free).reshape(free, -1) if free else np.zeros((0, 1), int)
+def _combinations(shapes: tuple[tuple[int, ...], ...], fixed: tuple[bool, ...]) -> np.ndarray:
+    """Which choice each entry takes in each combination (d, K). An array's entries go together."""
+    sizes = [math.prod(shape) for shape in shapes]
+    counts = [
+        1 if fixed[first] else _ARRAY_CHOICES if shape else _CHOICES
+        for first, shape in zip(np.cumsum([0, *sizes[:-1]]), shapes, strict=True)
+    ]
+    if math.prod(counts) <= _THINNING * _MAX_COMBINATIONS:
+        picks = np.indices(counts).reshape(len(counts), -1)
+        if picks.shape[1] > _WHOLE_GRID:
+            picks = picks[:, picks.sum(axis=0) % _THINNING == 0]
     else:
-        picks = np.random.default_rng(0).integers(_CHOICES, size=(free, _MAX_COMBINATIONS))
+        picks = np.random.default_rng(0).integers(_CHOICES, size=(len(counts), _MAX_COMBINATIONS))
         picks[:, :_CHOICES] = np.arange(_CHOICES)
-    return np.concatenate([picks, np.zeros_like(picks, shape=(1, picks.shape[1]))])[list(owners)]
+    return np.repeat(picks, sizes, axis=0)
 
 
-def ranked_starts(
-    criterion: Criterion,
-    observed: Observed,
-    given: Array,
-    fixed: np.ndarray,
-    ranks: Sequence[float],
+@functools.cache
+def _draws(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two sets of combinations, which are disjoint if `count` allows it."""
+    larger, smaller = (max(min(most, count // 4), 1) for most in (_LARGER_DRAW, _SMALLER_DRAW))
+    order = np.random.default_rng(0).permutation(count)
+    return order[:larger], order[-smaller:]
+
+
+def _first_best(loglik: Array) -> Array:
+    """On each replicate, the first of the combinations (K, R) that tie for the best."""
+    top = loglik.max(axis=0)
+    return (loglik >= top - _TIE * abs(top)).argmax(axis=0)
+
+
+def _likelihoods(
+    criterion: Criterion, part: Part, choices: Array, combinations: np.ndarray
 ) -> Array:
-    """Candidates (ranks, d, R), by likelihood on each lane: rank 0 is the best, 1 the worst."""
-    part, (d, lanes) = _ranking_rows(criterion, observed), given.shape
-    slices = [s for s in criterion.density.layout.slices.values() if not fixed[s.start]]
-    owners = np.full(d, -1)
-    for index, each in enumerate(slices):
-        owners[each] = index
-    choices = candidates(criterion, part, given, fixed)
-    points = choices[np.arange(d)[:, None], _combinations(tuple(owners))]
-    flat, owner = points.reshape(d, -1), np.tile(np.arange(lanes), points.shape[1])
+    """The log-likelihood (K, R) of each combination of `choices`, or -∞ where it has none."""
+    (d, _, count), rows = choices.shape, math.prod(part.values.shape[:-1])
+    entries, total = np.arange(d), combinations.shape[1]
 
-    def score(run: slice) -> Array:
-        rows = [take(part, owner[run])]
-        value = log_likelihood(criterion.density, rows, flat[:, run], 0, QUICK).derivatives[0]
+    def at(theta: Array, data: Part) -> Array:
+        value = log_likelihood(criterion.density, [data], theta, 0, QUICK).derivatives[0]
         return namespace(value).where(abs(value) < np.inf, value, -np.inf)
 
-    traced = is_traced((flat, part)) or criterion.density.traced
-    most = owner.size if traced else _ELEMENTS // part.values[..., 0].size
-    scores = in_parts(score, owner.size, most).reshape(-1, lanes)
-    xp = namespace(scores, points)
-    order = xp.argsort(-scores, axis=0, stable=True)[
-        np.ceil(np.multiply(ranks, len(scores) - 1)).astype(int)
-    ]
-    return xp.take_along_axis(points, order[None], axis=1).swapaxes(0, 1)
+    if namespace(choices) is not np:
+        # Both are powers of two, so no combination is left over to be compiled apart.
+        at_once = min(1 << max(_JAX_ELEMENTS // (rows * count), 1).bit_length() - 1, total)
+        return jax.lax.map(
+            lambda picks: at(choices[entries, picks], part), combinations.T, batch_size=at_once
+        )
+    # The combinations go side by side, as if they were more replicates.
+    points = choices[entries[:, None], combinations].reshape(d, -1)
+    owners = np.tile(np.arange(count), total)
+    found = in_parts(
+        lambda run: at(points[:, run], take(part, owners[run])), owners.size, _ELEMENTS // rows
+    )
+    return found.reshape(total, count)
 
 
 def _ranking_rows(criterion: Criterion, observed: Observed) -> Part:

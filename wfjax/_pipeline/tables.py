@@ -1,5 +1,10 @@
-"""Tables of what a batch needs from expectations, over the region that its estimates fill."""
+"""Tables of what a batch needs from expectations, over the region that its estimates fill.
 
+Where all replicates have the same design, their expectations are one function of the parameters.
+It is tabulated in free coordinates as a Chebyshev series, which is checked against quadrature.
+"""
+
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -7,62 +12,139 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, computed_once, diagonal, namespace
+from wfjax._core.arrays import Array, Mask, computed_once, diagonal, namespace
 from wfjax._core.chebyshev import Table, tabulate_around
-from wfjax._core.status import Status
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import TOLERANCE
-from wfjax._graph.ops import OPS
-from wfjax._model.domain import Domain
+from wfjax._model.chart import Chart
+from wfjax._pipeline.evidence import Attempt
 from wfjax._pipeline.problem import Problem
 from wfjax._pipeline.transfer import fetched
-from wfjax._theory.criterion import Criterion, Force
+from wfjax._theory.criterion import Adjustment, Criterion
 from wfjax._theory.describe import Expectations, expectations_at
 
-_TOLERANCE = 1e-8  # In standard errors.
-_MONTE_CARLO_TOLERANCE = 2e-3
-_MAX_POINTS = 1 << 13
-_MAX_DIMENSION = 5
-_SAMPLED = 4096
+_TOLERANCE, _MONTE_CARLO_TOLERANCE = 1e-8, 2e-3  # In standard errors.
+_PENALTY_TOLERANCE = 1e-3  # In nats. Its value only ranks failed attempts.
+# Where a standard error is larger than this, the adjustment's rounding error would fail any table.
+_LARGEST_STANDARD_ERROR = 2.0
+# A table may cost an integral for each replicate, within these limits.
+_FEWEST_POINTS, _MOST_POINTS = 1 << 10, 1 << 13
+_MAX_DIMENSION = 5  # Beyond, even four points an axis are over the budget.
+_SAMPLED = 4096  # So many estimates show where most of them lie.
+
+# How far from the centre a table follows a logarithm that runs away. Beyond, rounding takes over.
+LOG_REACH = 7.0
+_RUNNING_LOG_DISTANCE = 5.0  # A failure of the pilot that got this far asks for the whole reach.
+_GROWTH = 1.8  # The factor by which a side moves out. With more, the degree would soon be too high.
+_SAME_REACH = 0.01
+_PILOT_MARGIN, _STARTS_MARGIN = 0.5, 0.2  # How much wider than those points a table is made.
+# Shares of the way from a table's middle to its edge.
+_FENCE = 0.999  # Where the safeguarded solver is stopped.
+_EDGE = 0.98  # A point beyond this presses on the edge.
+NEAR_EDGE = 0.8  # The plain solver, which has no fence, gives up beyond this.
+_SIDES = np.array([-1, 1])
 
 
-def tabulate_force(
-    problem: Problem, criterion: Criterion, points: Array, margin: float = 0.0
-) -> Table | None:
-    table = _tabulate(problem, criterion, _force, points, margin)
-    return table and table.with_jacobian()
+@dataclasses.dataclass
+class AdjustmentTable:
+    """The adjustment and the penalty's value. It grows to follow estimates that near its edge."""
+
+    problem: Problem
+    criterion: Criterion
+    centre: Array  # (d, 1): a typical estimate.
+    table: Table
+
+    @classmethod
+    def around(
+        cls, problem: Problem, criterion: Criterion, centre: Array, pilot: Attempt
+    ) -> "AdjustmentTable | None":
+        """A table where the pilot suggests that the estimates will lie, if one can be had."""
+        points, found = criterion.chart.to_free(pilot.theta), pilot.at_optimum
+        expected = _expected_range(criterion.chart, points, found)
+        table = _tabulate(problem, criterion, _adjustment, expected, 0.0)
+        table = table or _tabulate(problem, criterion, _adjustment, points[:, found], _PILOT_MARGIN)
+        return None if table is None else cls(problem, criterion, centre, table)
+
+    def for_kernel(self) -> Table:
+        """What `read_adjustment` reads."""
+        return self.table._replace(coefficients=self.table.coefficients[:-1]).with_jacobian()
+
+    def penalty(self, points: Array) -> Array:
+        """What the criterion's value lacks, when its adjustment is read from the table."""
+        return self.table._replace(coefficients=self.table.coefficients[-1:])(points)[0]
+
+    def fence(self, box: tuple[Array, Array] | None) -> tuple[Array, Array]:
+        """The part of `box` that lies just inside the table."""
+        edges = self.table.centre + _FENCE * self.table.radius * _SIDES[:, None, None]
+        lower, upper = edges if box is None else np.clip(edges, *box)
+        return lower, upper
+
+    def pressed_by(self, points: Array, edge: float = _EDGE) -> Mask:
+        return ~self.table.holds(points, edge)
+
+    def at_log_reach(self, points: Array) -> Mask:
+        """Which coordinates (d, R) are logarithms that have gone as far as a table follows."""
+        far = abs(points - self.centre) > _EDGE * LOG_REACH
+        return far & self.criterion.chart.logarithmic[:, None]
+
+    def cover(self, points: Array) -> None:
+        """Try for a table that holds these points too."""
+        corners = self.table.centre + _SIDES * self.table.radius
+        self._retabulate(np.concatenate([corners, points], axis=1), _STARTS_MARGIN)
+
+    def grow(self, points: Array, edge: float = _EDGE, least_log: float = 0.0) -> bool:
+        """Try for a table that reaches past the sides on which some of the points press.
+
+        It then follows a logarithm at least `least_log` from the centre. Tells whether it grew.
+        """
+        middle, radius = self.table.centre, self.table.radius
+        pressed = (_SIDES * ((points - middle) / radius)[..., None] > edge).any(axis=1)
+        reach = abs(middle + _SIDES * radius - self.centre)
+        limited = self.criterion.chart.logarithmic[:, None] & (reach < LOG_REACH + _SAME_REACH)
+        further = np.where(limited, np.clip(_GROWTH * reach, least_log, LOG_REACH), _GROWTH * reach)
+        pressed &= further > reach + _SAME_REACH
+        corners = self.centre + _SIDES * np.where(pressed, further, reach)
+        return bool(pressed.any()) and self._retabulate(corners, 0.0)
+
+    def _retabulate(self, points: Array, margin: float) -> bool:
+        table = _tabulate(self.problem, self.criterion, _adjustment, points, margin)
+        self.table = table or self.table
+        return table is not None
 
 
-def read_force(table: Table, free: Array) -> Force:
+def read_adjustment(table: Table, free: Array) -> Adjustment:
     d, values = len(free), table(free)
-    return Force(values[:d], None, values[d:].reshape(d, d, -1))
+    return Adjustment(values[:d], None, values[d:].reshape(d, d, -1))
 
 
 def tabulate_expectations(
     problem: Problem, criterion: Criterion, theta: Array, wanted: np.ndarray
 ) -> Table | None:
     """A table around the `wanted` estimates. Only their extremes and a sample come to the host."""
-    xp, free = namespace(theta), criterion.domain.to_free(theta)
+    xp, free = namespace(theta), criterion.chart.to_free(theta)
     usable = wanted & np.asarray(xp.isfinite(free.sum(axis=0)))
-    lanes = np.flatnonzero(usable)
+    chosen = np.flatnonzero(usable)
     ends = [side * xp.where(usable, side * free, -np.inf).max(axis=1) for side in (-1, 1)]
-    points = np.column_stack([fetched(free, lanes[:: len(lanes) // _SAMPLED + 1]), *ends])
+    points = np.column_stack([fetched(free, chosen[:: len(chosen) // _SAMPLED + 1]), *ends])
     return _tabulate(problem, criterion, _expectations, points, 0.0)
 
 
-def read_expectations(domain: Domain, table: Table, theta: Array) -> Expectations:
-    d, free = len(theta), domain.to_free(theta)
-    slope, values = domain.chart(free)[1], computed_once(table(free))
-    se = jnp.exp(values[:d]) * slope
+def read_expectations(chart: Chart, table: Table, theta: Array) -> Expectations:
+    """The expectations from the values that `_expectations` gives."""
+    free = chart.to_free(theta)
+    d, point, values = len(free), chart.at(free), computed_once(table(free))
+    se, bias_in_se = jnp.exp(values[:d]), values[d : 2 * d]
+    logdet, monte_carlo_error = values[2 * d], values[2 * d + 1]
     place = np.zeros((d, d), int)
     place[np.triu_indices(d, 1)] = np.arange(1, d * (d - 1) // 2 + 1)
     correlations = jnp.concatenate([jnp.ones_like(se[:1]), values[2 * d + 2 :]])[place + place.T]
     return Expectations(
-        correlations * se * se[:, None],
-        values[2 * d] - 2 * OPS["log"].jax(slope).sum(axis=0),
-        values[d : 2 * d] * se,
-        values[2 * d + 1],
-        jnp.where(table.holds(free), int(Status.CONVERGED), int(Status.INEXACT)),
+        covariance=point.push_covariance(correlations * se * se[:, None]),
+        logdet=logdet - 2 * point.log_jacobian,
+        bias=point.push_vector(bias_in_se * se),
+        monte_carlo_error=monte_carlo_error,
+        exact=table.holds(free),
+        identified=table.holds(free),
     )
 
 
@@ -73,14 +155,14 @@ def _tabulate(
     points: Array,
     margin: float,
 ) -> Table | None:
-    """A table around the points, if every lane has the same expectations."""
+    """A table around the points, if every replicate has the same expectations."""
     plan = problem.observed.plan
     if plan is None or any(leaf.shape[-1] > 1 for leaf in jax.tree.leaves(plan)):
         return None
     # Each row's predictor varies with every coefficient, so the degree would be high in all.
     if plan.design.distinct > 1 or criterion.density.layout.size > _MAX_DIMENSION:
         return None
-    budget = int(np.clip(len(problem.invalid), 1024, _MAX_POINTS))
+    budget = int(np.clip(len(problem.invalid), _FEWEST_POINTS, _MOST_POINTS))
     return tabulate_around(functools.partial(function, criterion, plan), points, margin, budget)
 
 
@@ -88,21 +170,45 @@ def _tolerance(criterion: Criterion) -> float:
     return _MONTE_CARLO_TOLERANCE if criterion.density.vector else _TOLERANCE
 
 
-def _force(criterion: Criterion, plan: Plan, free: Array) -> tuple[Array, Array]:
-    force = criterion.force(free, plan, usable=TOLERANCE)
-    # Where a standard error is huge, the force's own rounding error would fail any table.
-    return force.gradient, _tolerance(criterion) / np.minimum(force.standard_error, 2.0)
+def _adjustment(criterion: Criterion, plan: Plan, free: Array) -> tuple[Array, Array]:
+    """The adjustment and then the penalty's value (d + 1, K), with the error allowed in each."""
+    found = criterion.adjustment(free, plan, usable=TOLERANCE)
+    assert found.standard_error is not None
+    penalty = np.zeros(free.shape[1]) if found.value is None else found.value
+    allowed = _tolerance(criterion) / np.minimum(found.standard_error, _LARGEST_STANDARD_ERROR)
+    values = np.vstack([found.gradient, penalty])
+    return values, np.vstack([allowed, np.full_like(penalty, _PENALTY_TOLERANCE)])
 
 
 def _expectations(criterion: Criterion, plan: Plan, free: Array) -> tuple[Array, Array]:
     """The expectations without their units, in which they vary least. NaN if a check fails."""
-    theta, slope, _ = criterion.domain.chart(free)
-    found = expectations_at(criterion, theta, plan)
-    se = np.sqrt(diagonal(found.covariance))
-    correlations = (found.covariance / (se * se[:, None]))[np.triu_indices(len(se), 1)]
-    logdet = found.logdet + 2 * np.log(slope).sum(axis=0)
-    parts = [np.log(se / slope), found.bias / se, logdet[None], found.monte_carlo_error[None]]
-    values = np.where(
-        found.status == Status.CONVERGED, np.concatenate([*parts, correlations]), np.nan
+    point = criterion.chart.at(free)
+    found = expectations_at(criterion, point.theta, plan)
+    covariance = point.free_covariance(found.covariance)
+    se = np.sqrt(diagonal(covariance))
+    values = np.vstack(
+        [
+            np.log(se),
+            point.free_vector(found.bias) / se,
+            found.logdet + 2 * point.log_jacobian,
+            found.monte_carlo_error,
+            (covariance / (se * se[:, None]))[np.triu_indices(len(se), 1)],
+        ]
     )
+    values = np.where(found.sound, values, np.nan)
     return values, _tolerance(criterion) * np.maximum(abs(values), 1.0)
+
+
+def _expected_range(chart: Chart, points: Array, found: Mask) -> Array:
+    """Two corners of the box in which the pilot suggests that nearly all estimates will lie."""
+    levels = np.quantile(points[:, found], np.linspace(0, 1, 5), axis=1, keepdims=True)
+    median, corners = levels[2], []
+    for side in (-1, 1):  # Each by its own spread, which is six deviations of a normal.
+        extreme, quartile = levels[2 + 2 * side], levels[2 + side]
+        reach = 2 * abs(extreme - median) + 3 * abs(quartile - median)
+        reach = np.maximum(reach, (levels[4] - levels[0]) / 2)  # Counts can tie on a whole side.
+        # The box must reach far enough to tell a slope to a limit.
+        running = side * (points[:, ~found] - median) > _RUNNING_LOG_DISTANCE
+        runs = running.any(axis=1, keepdims=True) & chart.logarithmic[:, None]
+        corners.append(median + side * np.where(runs, LOG_REACH, reach))
+    return np.concatenate(corners, axis=1)

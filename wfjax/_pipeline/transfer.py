@@ -45,10 +45,11 @@ def fetched(tree: _T, lanes: np.ndarray) -> _T:
 
 
 def replaced(tree: _T, lanes: np.ndarray, parts: _T) -> _T:
-    """The tree with `parts` on some lanes. An array on the host is overwritten."""
+    """A copy of the tree, with `parts` on some lanes."""
 
     def replace(array: Array, part: Array) -> Array:
         if isinstance(array, np.ndarray):
+            array = array.copy()
             array[..., lanes] = part
             return array
         order = _padded(np.arange(len(lanes)), array)

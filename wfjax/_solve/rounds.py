@@ -2,9 +2,9 @@
 
 A round starts the optimiser afresh, in coordinates where the curvature at its start is the
 identity and the optimum seems one unit away. So a learning rate means the same in every problem.
-A force is held still for the round, which gives it a potential; if that misleads, it is taken as
-linear. Only a round's start needs the Hessian and the force: its iterations take a value and a
-gradient.
+An adjustment is held still for the round, which gives it a potential; if that misleads, it is taken
+as linear. Only a round's start needs the Hessian and the adjustment: its iterations take a value
+and a gradient.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,14 @@ import numpy as np
 from wfjax._core.arrays import Array
 from wfjax._core.linear import spectrum
 from wfjax._solve import external
-from wfjax._solve.newton import Local, Settings
+from wfjax._solve.state import Local, Settings
 
-Smooth = Callable[[Array], tuple[float, Array]]  # The value and the gradient, without the force.
-Survey = Callable[[Array, bool], Local]  # The whole criterion; if true, with the force's Jacobian.
+Smooth = Callable[
+    [Array], tuple[float, Array]
+]  # The value and the gradient, without the adjustment.
+Survey = Callable[
+    [Array, bool], Local
+]  # The whole criterion; if true, with the adjustment's Jacobian.
 _AIM = 0.01  # In standard errors.
 _GAIN = 0.01  # A round ends when it has cut the gradient to this share.
 _FIRST_ALLOWANCE = 10  # Steps in a round. It doubles when used up, to suit a slow optimiser.
@@ -53,7 +57,7 @@ def approach(
             allowance *= 2 if this.steps >= allowance else 1
             point, local = _accept(this, survey, local)
             if this.lowest < 0 and point is not this.best and not stiff:
-                stiff = True  # The force changes too fast to be held still.
+                stiff = True  # The adjustment changes too fast to be held still.
                 continue
             if point is not this.origin:
                 continue
@@ -68,13 +72,13 @@ def _is_finite(local: Local) -> bool:
 
 
 def _accept(this: "_Round", survey: Survey, old: Local) -> tuple[Array, Local]:
-    """The round's best point, or one on the way to it if the force changed too much."""
+    """The round's best point, or one on the way to it if the adjustment changed too much."""
     point = this.best
     for _ in range(_MAX_HALVINGS if this.lowest < 0 else 0):
         new = survey(point, False)
         change = new.value - old.value
-        if new.force is not None:
-            change += (new.force + old.force) @ (point - this.origin) / 2
+        if new.adjustment is not None:
+            change += (new.adjustment + old.adjustment) @ (point - this.origin) / 2
         if _is_finite(new) and change < min(this.change(point)[0] / 2, 0.0):
             return point, new
         point = (point + this.origin) / 2
@@ -97,7 +101,7 @@ class _Round:
         self._smooth, self._logarithmic = smooth, settings.logarithmic
         self._allowance, self._spent = allowance, 0.0
         self._level, gradient = smooth(origin)
-        self._forced = not np.allclose(local.gradient, gradient, rtol=1e-9, atol=0.0)
+        self._adjusted = not np.allclose(local.gradient, gradient, rtol=1e-9, atol=0.0)
         self._stiffness = None if jacobian is None else (jacobian + jacobian.T) / 2
         if jacobian is not None:
             local = local._replace(hessian=local.hessian + self._stiffness)
@@ -115,7 +119,7 @@ class _Round:
             twist = (jacobian - self._stiffness) @ whole
             step = np.linalg.solve(np.eye(self.size) + whole.T @ twist, -local.gradient @ whole)
             local = local._replace(gradient=local.gradient + twist @ step)
-        self._force = local.gradient - gradient
+        self._adjustment = local.gradient - gradient
         self.distance = float(np.linalg.norm(local.gradient @ whole))
 
         # An edge within reach must stay square to the axes, so that the box is still a box.
@@ -147,10 +151,12 @@ class _Round:
             raise external.Finished
 
     def change(self, point: Array) -> tuple[float, Array]:
-        """The rise from the origin with the round's stand-in for the force, and its gradient."""
+        """The rise from the origin with a stand-in for the adjustment, and its gradient."""
         (value, gradient), move = self._smooth(point), point - self.origin
-        force = self._force + (0.0 if self._stiffness is None else self._stiffness @ move)
-        return value - self._level + (self._force + force) @ move / 2, gradient + force
+        adjustment = self._adjustment + (0.0 if self._stiffness is None else self._stiffness @ move)
+        return value - self._level + (
+            self._adjustment + adjustment
+        ) @ move / 2, gradient + adjustment
 
     def __call__(self, scaled: Array) -> tuple[float, Array]:
         if not np.isfinite(scaled @ scaled):
@@ -160,8 +166,8 @@ class _Round:
         point = np.clip(self.origin + self._basis @ inside, lower, upper)
         value, gradient = self.change(point)
         sound = np.isfinite(value + gradient.sum()) and value < _TOO_HIGH * self._height
-        # A stand-in for the force holds only nearby.
-        sound = sound and not (self._forced and abs(inside).max() > _TRUSTED)
+        # A stand-in for the adjustment holds only nearby.
+        sound = sound and not (self._adjusted and abs(inside).max() > _TRUSTED)
         if not sound or (abs(point - self.origin) * self._logarithmic).max() > _MAX_LOG_MOVE:
             # Few optimisers survive a NaN, but all turn back from a bowl.
             return self._offset + 1 + scaled @ scaled, 2 * scaled

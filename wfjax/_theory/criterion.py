@@ -1,4 +1,9 @@
-"""Each estimator as a criterion to minimise, or a score to adjust, in free coordinates."""
+"""Each estimator as a criterion to minimise, or a score to adjust, in free coordinates.
+
+A criterion has a *smooth part*, minus the log-likelihood and the log-prior, which needs only the
+data. Most also have an *adjustment* to its gradient, which needs expectations: the gradient of
+½ log |I| for Wallace-Freeman, and the adjustments to the score for bias reduction.
+"""
 
 import dataclasses
 import math
@@ -21,17 +26,22 @@ from wfjax._core.arrays import (
 from wfjax._core.linear import SINGULAR, Inverse, invert, spectrum, times
 from wfjax._expect.information import Expected, Plan, expect
 from wfjax._expect.integrate import FULL, Effort
+from wfjax._model.chart import Chart, ChartPoint
 from wfjax._model.density import Density
 from wfjax._model.domain import Domain
 from wfjax._model.prior import NO_PRIOR, JointPrior
-from wfjax._solve.newton import Local
+from wfjax._solve.state import Local
 from wfjax._theory import formulas
 from wfjax._theory.censoring import Observed
 from wfjax._theory.likelihood import Likelihood, log_likelihood
 
 USABLE = 1e-3  # On the way, an integral need only be this good. The estimate gets the full check.
-_ELEMENTS = 1 << 22
-Formula = Callable[[Expected, Array], Array]
+# The steps of a finite difference, in standard errors. Draws can jump with the parameters, so
+# Monte Carlo needs longer ones. Where a standard error is huge, a logarithm's step is cut short.
+_STEP, _MONTE_CARLO_STEP, _LONGEST_LOG_STEP = 1e-3, 0.05, 0.03
+_ELEMENTS = 1 << 22  # The most numbers in one array of the differences, to bound the memory.
+
+Formula = Callable[[Expected, Array], Array]  # Of the expectations, and the inverse information.
 
 
 class Method(NamedTuple):
@@ -49,13 +59,13 @@ METHODS = {
 }
 
 
-class Force(NamedTuple):
+class Adjustment(NamedTuple):
     """The part of a criterion that comes from expectations, in free coordinates."""
 
-    gradient: Array
-    value: Array = None  # None if there is no potential, or the gradient is not exactly its own.
-    jacobian: Array = None
-    standard_error: Array = None  # The scale against which an error in the force counts.
+    gradient: Array  # (d, R)
+    value: Array | None = None  # None unless `gradient` is exactly the gradient of a function.
+    jacobian: Array | None = None  # (d, d, R)
+    standard_error: Array | None = None  # The scale against which an error in `gradient` counts.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,16 +76,22 @@ class Criterion:
 
     @property
     def penalised(self) -> bool:
+        """Whether the prior and ½ log |I| are part of it. Under Jeffreys' prior they cancel."""
         return self.method == "wf" and not self.prior.is_jeffreys
 
     @property
     def forced(self) -> bool:
-        """Whether every step needs expectations."""
+        """Whether it has an adjustment, so that every step needs expectations."""
         return self.penalised or METHODS[self.method].adjustment is not None
 
     @property
     def domain(self) -> Domain:
+        """The interval in which each parameter lies, which a prior can narrow."""
         return self.prior.domain if self.penalised else self.density.domain
+
+    @property
+    def chart(self) -> Chart:
+        return self.domain
 
     @property
     def likelihood_only(self) -> "Criterion":
@@ -83,54 +99,94 @@ class Criterion:
 
     @property
     def essence(self) -> "Criterion":
-        """The same estimator without what does not move it, so that equal ones compile once."""
+        """The same estimator without a prior that does not move it, so that it compiles once."""
         if self.penalised:
             return self
         return Criterion(self.density, "ml" if self.method == "wf" else self.method, NO_PRIOR)
 
-    def force(
-        self, free: Array, plan: Plan, effort: Effort = FULL, usable: float = USABLE
-    ) -> Force:
-        theta, slope, _ = self.domain.chart(free)
-        expected = expect(self.density, theta, plan, 3, effort)
-        return self.force_from(expected, invert(expected.information), slope, usable)
-
-    def force_from(
-        self, expected: Expected, inverse: Inverse, slope: Array, usable: float = USABLE
-    ) -> Force:
-        """The force, given the inverse of the information and the slope of the chart."""
-        covariance, logdet, margin = inverse
-        xp, sound = namespace(margin), (margin > SINGULAR) & ~expected.collinear
-        if not self.density.vector:
-            sound = sound & (expected.worst(expected.moments.third_error) <= usable)
-        slope = xp.where(sound, slope, np.nan)
-        se = xp.sqrt(diagonal(covariance)) / slope
-        if (adjustment := METHODS[self.method].adjustment) is not None:
-            return Force(-slope * adjustment(expected, covariance), standard_error=se)
-        share = 1 - 2 * self.prior.power
-        gradient = share * slope * formulas.half_logdet_gradient(expected, covariance)
-        return Force(gradient, None if self.density.vector else share * logdet / 2, None, se)
+    @property
+    def to_solve(self) -> "Criterion":
+        """What the solver works on. For "corrected", that is the likelihood."""
+        return self.essence if self.forced else self.likelihood_only
 
     def smooth_part(
         self, free: Array, likelihood: Callable[[Array], Likelihood], usable: float = USABLE
     ) -> Local:
-        """Minus the log-likelihood, and for "wf" the log-prior."""
-        theta, slope, bend = self.domain.chart(free)
-        terms, error = likelihood(theta)
+        """Minus the log-likelihood, and for "wf" the log-prior. NaN if an integral is too poor."""
+        point = self.chart.at(free)
+        terms, error = likelihood(point.theta)
         if self.penalised:
-            terms = [a + b for a, b in zip(terms, self.prior.log_density(theta, 2), strict=True)]
+            prior = self.prior.log_density(point.theta, 2)
+            terms = [a + b for a, b in zip(terms, prior, strict=True)]
         value, gradient, hessian = terms
-        identity = np.eye(len(free))[..., None]
         return Local(
             namespace(value, error).where(error <= usable, -value, np.nan),
-            -slope * gradient,
-            -(hessian * (slope * slope[:, None]) + identity * (bend * gradient)),
+            -point.pull_gradient(gradient),
+            -point.pull_hessian(gradient, hessian),
         )
+
+    def adjustment(
+        self, free: Array, plan: Plan, effort: Effort = FULL, usable: float = USABLE
+    ) -> Adjustment:
+        point = self.chart.at(free)
+        expected = expect(self.density, point.theta, plan, 3, effort)
+        return self.adjustment_from(expected, invert(expected.information), point, usable)
+
+    def adjustment_from(
+        self, expected: Expected, inverse: Inverse, point: ChartPoint, usable: float = USABLE
+    ) -> Adjustment:
+        """The adjustment, given the inverse information. NaN where the expectations are poor."""
+        covariance, logdet, margin = inverse
+        xp, sound = namespace(margin), (margin > SINGULAR) & ~expected.collinear
+        if not self.density.vector:
+            sound = sound & (expected.worst(expected.moments.third_error) <= usable)
+        value = None
+        if (formula := METHODS[self.method].adjustment) is not None:
+            gradient = -formula(expected, covariance)
+        else:
+            share = 1 - 2 * self.prior.power  # A prior that is a power of |I| cancels the rest.
+            gradient = share * formulas.half_logdet_gradient(expected, covariance)
+            if not self.density.vector:  # By Monte Carlo, the two would not quite agree.
+                value = share * logdet / 2
+        gradient = xp.where(sound, point.pull_gradient(gradient), np.nan)
+        return Adjustment(
+            gradient, value, None, xp.sqrt(diagonal(point.free_covariance(covariance)))
+        )
+
+    def differenced(
+        self, free: Array, hessian: Array, plan: Plan, effort: Effort = FULL
+    ) -> Adjustment:
+        """The adjustment, with its Jacobian from small steps along the Hessian's own axes."""
+        xp, (d, count) = namespace(free, hessian), free.shape
+        values, vectors, scale = spectrum(frozen(hessian))
+        step = _MONTE_CARLO_STEP if self.density.vector else _STEP
+        curvature = xp.sqrt(xp.maximum(abs(values.T), SINGULAR))
+        log_reach = abs(vectors * self.chart.logarithmic[:, None]).max(axis=1)
+        lengths = step / xp.maximum(curvature, log_reach * step / _LONGEST_LOG_STEP)
+        moves = (vectors * lengths[:, None]).transpose(1, 2, 0)
+
+        # The d + 1 points of each replicate go side by side, as if they were more replicates.
+        points = xp.concatenate([free[:, None], free[:, None] + moves], axis=1).reshape(d, -1)
+        owners = np.tile(np.arange(count), d + 1)
+        most = owners.size if is_traced(points) else _ELEMENTS // (d * (d + len(plan.weights)))
+        found = in_parts(
+            lambda part: self.adjustment(points[:, part], take(plan, owners[part]), effort),
+            owners.size,
+            most,
+        )
+
+        gradients = found.gradient.reshape(d, d + 1, count)
+        slopes = (gradients[:, 1:] - gradients[:, :1]).transpose(2, 0, 1) / lengths[:, None]
+        jacobian = (slopes @ vectors.swapaxes(1, 2)).transpose(1, 2, 0) * scale**2
+        if found.value is None:
+            return Adjustment(gradients[:, 0], None, jacobian)
+        symmetric = (jacobian + jacobian.swapaxes(0, 1)) / 2
+        return Adjustment(gradients[:, 0], found.value[:count], symmetric)
 
     def evaluator(
         self, observed: Observed, exact: bool = True, effort: Effort = FULL
     ) -> Callable[[Array], Local]:
-        """The criterion's value and derivatives. `exact` adds the Jacobian of the force."""
+        """The criterion's value and derivatives. `exact` adds the Jacobian of the adjustment."""
 
         def likelihood(theta: Array) -> Likelihood:
             return log_likelihood(self.density, observed.parts, theta, 2, effort)
@@ -141,38 +197,13 @@ class Criterion:
                 return local
             assert observed.plan is not None
             if not exact:
-                return with_force(local, self.force(free, observed.plan, effort))
-            force = self.differenced(free, local.hessian, observed.plan, effort)
+                return with_adjustment(local, self.adjustment(free, observed.plan, effort))
+            found = self.differenced(free, local.hessian, observed.plan, effort)
             # A step may cross an edge of the valid region. The Hessian alone must then serve.
-            known = namespace(force.jacobian).isfinite(force.jacobian).all(axis=(0, 1))
-            return with_force(local, force._replace(jacobian=pick(known, force.jacobian, 0.0)))
+            known = namespace(found.jacobian).isfinite(found.jacobian).all(axis=(0, 1))
+            return with_adjustment(local, found._replace(jacobian=pick(known, found.jacobian, 0.0)))
 
         return evaluate
-
-    def differenced(self, free: Array, hessian: Array, plan: Plan, effort: Effort = FULL) -> Force:
-        """The force, with its Jacobian from small steps along the Hessian's own axes."""
-        xp, (d, lanes) = namespace(free, hessian), free.shape
-        values, vectors, scale = spectrum(frozen(hessian))
-        size = 0.05 if self.density.vector else 1e-3  # Draws can jump with the parameters.
-        reach = abs(vectors * self.domain.bounded[:, None]).max(axis=1)
-        lengths = size / xp.maximum(
-            xp.sqrt(xp.maximum(abs(values.T), SINGULAR)), reach * size / 0.03
-        )
-        moves = (vectors * lengths[:, None]).transpose(1, 2, 0)
-        points = xp.concatenate([free[:, None], free[:, None] + moves], axis=1).reshape(d, -1)
-        owners = np.tile(np.arange(lanes), d + 1)
-        most = owners.size if is_traced(points) else _ELEMENTS // (d * (d + len(plan.weights)))
-        force = in_parts(
-            lambda part: self.force(points[:, part], take(plan, owners[part]), effort),
-            owners.size,
-            most,
-        )
-        gradients = force.gradient.reshape(d, d + 1, lanes)
-        slopes = (gradients[:, 1:] - gradients[:, :1]).transpose(2, 0, 1) / lengths[:, None]
-        jacobian = (slopes @ vectors.swapaxes(1, 2)).transpose(1, 2, 0) * scale**2
-        if force.value is None:
-            return Force(gradients[:, 0], None, jacobian)
-        return Force(gradients[:, 0], force.value[:lanes], (jacobian + jacobian.swapaxes(0, 1)) / 2)
 
     def own_bias(self, expected: Expected, covariance: Array) -> Array:
         """The estimator's first-order bias, less the part that the log-prior's gradient gives."""
@@ -186,24 +217,27 @@ class Criterion:
         return bias
 
     def prior_bias(self, theta: Array, covariance: Array) -> Array:
+        """I⁻¹ ∇ log π, the part of the Wallace-Freeman bias that `own_bias` leaves out."""
         if not self.penalised:
-            return 0.0
+            return np.zeros(())
         return times(covariance, self.prior.log_density(theta, 1)[1])
 
 
-def with_force(local: Local, force: Force) -> Local:
-    gradient = local.gradient + force.gradient
-    hessian = local.hessian if force.jacobian is None else local.hessian + force.jacobian
-    if force.value is None:
-        return Local(local.value, gradient, hessian, force.gradient)
-    return Local(local.value + force.value, gradient, hessian)
+def with_adjustment(smooth: Local, adjustment: Adjustment) -> Local:
+    """The whole criterion."""
+    gradient, hessian = smooth.gradient + adjustment.gradient, smooth.hessian
+    if adjustment.jacobian is not None:
+        hessian = hessian + adjustment.jacobian
+    if adjustment.value is None:
+        return Local(smooth.value, gradient, hessian, adjustment.gradient)
+    return Local(smooth.value + adjustment.value, gradient, hessian)
 
 
-def log_prior(prior: JointPrior, theta: Array, logdet: Array, size: Array) -> Array:
-    """log π(θ), given log |I| of a sample of `size` like rows (one, if the rows differ)."""
-    xp = namespace(theta, logdet, size)
+def log_prior(prior: JointPrior, theta: Array, logdet: Array, like_rows: Array) -> Array:
+    """log π(θ), given log |I| of a sample of so many like rows (one, if the rows differ)."""
+    xp = namespace(theta, logdet, like_rows)
     value = prior.log_density(theta, 0)[0]
-    value = value + prior.power * (logdet - len(theta) * xp.log(size))
+    value = value + prior.power * (logdet - len(theta) * xp.log(like_rows))
     lower, upper = (along_first(end, 1) for end in prior.domain.ends)
     outside = ((theta < lower) | (theta > upper)).any(axis=0)
     return namespace(theta, value).where(outside, -math.inf, value)

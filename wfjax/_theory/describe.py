@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, Mask, namespace
 from wfjax._core.linear import SINGULAR, Inverse, invert
-from wfjax._core.status import Status
 from wfjax._expect.information import Expected, Fault, Plan, expect, find_fault
 from wfjax._expect.integrate import FULL, TOLERANCE, Effort
 from wfjax._theory.censoring import Observed
@@ -17,11 +16,16 @@ from wfjax._theory.likelihood import log_likelihood
 class Expectations(NamedTuple):
     """What depends on the estimate and the design, but not on the data."""
 
-    covariance: Array
-    logdet: Array  # Of the information in the whole sample.
-    bias: Array
+    covariance: Array  # (d, d, R): the inverse of the information in the whole sample.
+    logdet: Array  # Of that information.
+    bias: Array  # (d, R), as `Criterion.own_bias` gives it.
     monte_carlo_error: Array
-    status: Array
+    exact: Mask  # Whether every expectation that the estimator needs passed its check.
+    identified: Mask  # Whether the information is not singular.
+
+    @property
+    def sound(self) -> Mask:
+        return self.exact & self.identified
 
 
 class Description(NamedTuple):
@@ -41,16 +45,17 @@ def expectations_from(criterion: Criterion, expected: Expected, inverse: Inverse
     fault, xp = find_fault(density, expected), namespace(margin)
     # Maximum likelihood needs no cumulant, and only its bias is lost without them.
     harmless = Fault.NONE if criterion.forced else Fault.CUMULANTS
-    status = xp.where(margin > SINGULAR, int(Status.CONVERGED), int(Status.SINGULAR))
-    status = xp.where(fault > int(harmless), int(Status.INEXACT), status)
-    bias = xp.where(fault == int(Fault.NONE), criterion.own_bias(expected, covariance), np.nan)
-    error = expected.worst(xp.maximum(expected.moments.error, expected.moments.third_error))
-    return Expectations(covariance, logdet, bias, error if density.vector else 0 * status, status)
+    bias = xp.where(fault == Fault.NONE.value, criterion.own_bias(expected, covariance), np.nan)
+    error = xp.zeros(margin.shape)
+    if density.vector:
+        error = expected.worst(xp.maximum(expected.moments.error, expected.moments.third_error))
+    return Expectations(covariance, logdet, bias, error, fault <= harmless.value, margin > SINGULAR)
 
 
 def describe(
     criterion: Criterion, observed: Observed, theta: Array, known: Expectations | None = None
 ) -> Description:
+    """The description of `theta` (d, R), whose expectations may be `known` already."""
     order = 2 if observed.plan is None else 0
     terms, error = log_likelihood(criterion.density, observed.parts, theta, order)
     found = known or expectations_at(criterion, theta, observed.plan_or_uncensored)
@@ -58,7 +63,14 @@ def describe(
         found = found._replace(
             covariance=invert(-terms[2]).matrix, logdet=np.nan * terms[0], bias=np.nan * theta
         )
-    status = namespace(error, found.status).where(
-        error <= TOLERANCE, found.status, int(Status.INEXACT)
-    )
-    return Description(terms[0], found._replace(status=status))
+    return Description(terms[0], found._replace(exact=found.exact & (error <= TOLERANCE)))
+
+
+def no_description(d: int, count: int) -> Description:
+    """What stands for a description of `count` replicates that have no estimate."""
+
+    def nan(*shape: int) -> np.ndarray:
+        return np.full((*shape, count), np.nan)
+
+    failed = np.zeros((2, count), bool)
+    return Description(nan(), Expectations(nan(d, d), nan(), nan(d), nan(), *failed))

@@ -63,6 +63,12 @@ def uses_logsf(density: Density, part: Part) -> bool:
     return usable and part.values is None and part.up_to is None and not density.source.normalize
 
 
+def needs_integrals(density: Density, parts: list[Part]) -> bool:
+    """Whether the log-likelihood itself holds an integral: of a tail, or for the total mass."""
+    closed = all(part.values is not None or uses_logsf(density, part) for part in parts)
+    return density.source.normalize or not closed
+
+
 def tail_of(
     density: Density, part: Part, eta: Array, order: int, effort: Effort = FULL
 ) -> tuple[list[Array], Array]:

@@ -4,16 +4,14 @@ The logarithms in a density then cancel against the chart, and no chain rule is 
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 from wfjax._core.arrays import Array
 from wfjax._core.linear import UNROLLED
-from wfjax._graph.algebra import ZERO, add, apply, mul, simplify, sub
+from wfjax._graph.algebra import ZERO, mul, simplify
 from wfjax._graph.node import Node, variable
 from wfjax._graph.totals import Totals
-from wfjax._model.domain import REAL, Interval
-from wfjax._solve.newton import Local
+from wfjax._solve.state import Local
 from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
 from wfjax._theory.likelihood import is_summable, summand
@@ -30,12 +28,12 @@ def is_one_sum(criterion: Criterion, observed: Observed) -> bool:
 
 
 def smooth_sum(
-    criterion: Criterion, observed: Observed, lane: int | slice = slice(None)
+    criterion: Criterion, observed: Observed, replicate: int | slice = slice(None)
 ) -> Callable[[Array], Local]:
-    """What `Criterion.smooth_part` gives. For one `lane`, it takes and gives no axis of lanes."""
+    """What `Criterion.smooth_part` gives. For one `replicate`, its arrays lack that axis."""
     root, rows = summand(criterion.density, observed.parts[0])
     totals = _totals(criterion, root, tuple(rows))
-    prepared = totals.prepare({name: array[:, lane] for name, array in rows.items()})
+    prepared = totals.prepare({name: array[:, replicate] for name, array in rows.items()})
     return lambda free: Local(*totals(free, prepared))
 
 
@@ -43,19 +41,7 @@ def smooth_sum(
 def _totals(criterion: Criterion, root: Node, row_names: tuple[str, ...]) -> Totals:
     parameters = criterion.density.parameters
     free = [variable(f"#free {index}") for index in range(len(parameters))]
-    chart = dict(zip(parameters, map(_chart, free, criterion.domain.intervals), strict=True))
+    chart = dict(zip(parameters, criterion.chart.graph(free), strict=True))
     prior = criterion.prior.graph.root if criterion.penalised else ZERO
     root, prior = simplify([mul(-1.0, root), mul(-1.0, prior)], chart)
     return Totals(root, free, row_names, 2, once=prior)
-
-
-def _chart(free: Node, interval: Interval) -> Node:
-    """`Domain.from_free`, as a graph."""
-    lower, upper = interval
-    if interval == REAL:
-        return free
-    if upper == math.inf:
-        return add(lower, apply("exp", free))
-    if lower == -math.inf:
-        return sub(upper, apply("exp", mul(-1.0, free)))
-    return add(lower, mul(upper - lower, apply("logistic", free)))

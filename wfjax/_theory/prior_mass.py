@@ -32,7 +32,7 @@ def judge(prior: JointPrior, theta: Array) -> Verdict:
     """Judge a prior that is positive at `theta` (d, 1)."""
     if prior.proper is False:
         return Verdict(False, "the prior is improper")
-    if prior.proper and not prior.domain.bounded.any():
+    if prior.proper and not prior.domain.logarithmic.any():
         return Verdict(True, "")
     log_mass, obstacle = _log_mass(prior, tuple(theta[:, 0]))
     if obstacle:
@@ -55,9 +55,9 @@ def _log_mass(prior: JointPrior, theta: tuple[float, ...]) -> tuple[float, str]:
     domain = prior.domain
 
     def log_density(free: Array) -> Array:
-        point, slope, _ = domain.chart(free)
-        value = prior.log_density(point, 0)[0] + np.log(slope).sum(axis=0)
-        return np.where(domain.holds(point).all(axis=0) & (value < np.inf), value, -np.inf)
+        point = domain.at(free)
+        value = prior.log_density(point.theta, 0)[0] + point.log_jacobian
+        return np.where(domain.holds(point.theta).all(axis=0) & (value < np.inf), value, -np.inf)
 
     base = domain.to_free(np.array(theta)[:, None])
     height = float(log_density(base)[0])
@@ -70,7 +70,7 @@ def _log_mass(prior: JointPrior, theta: tuple[float, ...]) -> tuple[float, str]:
         return math.nan, f"it ties more than {max(_NODES)} parameters together"
     reach = _REACH * widths
     lowest, highest = (
-        np.where(domain.bounded, side * _LOG_REACH, centres + side * reach) for side in (-1, 1)
+        np.where(domain.logarithmic, side * _LOG_REACH, centres + side * reach) for side in (-1, 1)
     )
     total = height
     for block in blocks:

@@ -8,6 +8,7 @@ from scipy.special import gammaln, xlogy
 
 from wfjax._core.arrays import Array
 from wfjax._solve import newton
+from wfjax._solve.state import Local, Settings
 from wfjax._theory.criterion import Criterion
 from wfjax._theory.likelihood import Part, log_likelihood
 from wfjax.smml._prior import Measure
@@ -46,13 +47,13 @@ class Counts(Space):
     def _likeliest(self, counts: Array, barriers: tuple[float, ...]) -> Array:
         density = self.setting.density
         criterion, domain = Criterion(density, "ml", self.setting.prior), density.domain
-        settings = newton.Settings(domain.bounded, 1e-8, 50)
+        settings = Settings(domain.logarithmic, 1e-8, 50)
         best = np.argmax((counts + barriers[0]) @ self._at_starts, axis=1)
         free = domain.to_free(self._starts[:, best])
         for barrier in barriers:
             parts = [Part(density.design({}), counts.T + barrier, self.values[:, None])]
 
-            def evaluate(free: Array, parts: list[Part] = parts) -> newton.Local:
+            def evaluate(free: Array, parts: list[Part] = parts) -> Local:
                 return criterion.smooth_part(free, lambda t: log_likelihood(density, parts, t, 2))
 
             free = newton.iterate(evaluate, newton.begin(free), settings, 100)[0].point

@@ -40,13 +40,15 @@ class Measure:
 
         trials = np.random.default_rng(0).normal(size=(self._d, 256))
         heights = log_density(domain.from_free(trials))
-        self._cornered = self._d > 1 and domain.bounded[-1] and np.isinf(heights).any()
+        self._cornered = self._d > 1 and domain.logarithmic[-1] and np.isinf(heights).any()
         self._centre, self._width = trials[:, [np.argmax(heights)]], np.ones((self._d, 1))
         for axis in list(range(self._d)) * self._d:
             height = functools.partial(self._along, axis)
             place = locate(height, self._centre[[axis]], np.array([True]), 24, 30.0)
             self._centre[axis], self._width[axis] = place.centre, place.width
-        self._width = np.where(domain.bounded[:, None], np.minimum(self._width, 2.0), self._width)
+        self._width = np.where(
+            domain.logarithmic[:, None], np.minimum(self._width, 2.0), self._width
+        )
 
         self._log_mass = float(self._height(self._centre)[0] + np.log(self._width).sum())
         far = _EDGES[1][-1] * np.hstack([np.eye(self._d), -np.eye(self._d)])
@@ -146,7 +148,8 @@ class Measure:
     def _place(self, free: Array) -> tuple[Array, Array]:
         """The parameters, and the log of the volume that they take."""
         free = np.clip(free, *self._limits)
-        theta, slope, _ = self._domain.chart(free)
+        point = self._domain.at(free)
+        theta, slope = point.theta, point.slope
         if self._cornered:
             # As on a simplex, the last parameter's range depends on the others.
             others, index = np.unique(free[:-1], axis=1, return_inverse=True)

@@ -1,0 +1,58 @@
+"""The one interface for a row's moments, and the ways of taking them.
+
+Everything that an estimator needs of the model comes from E[s], E[ss], E[H], E[sss] and E[sH],
+where s and H are one row's score and Hessian in its local parameters. A table, a closed form or a
+censoring scheme is one more `RowMoments`. Each is a tuple of arrays, so it can enter a kernel.
+"""
+
+from typing import NamedTuple, Protocol
+
+from wfjax._core.arrays import Array
+from wfjax._expect.integrate import Effort, integrate, on_nodes
+from wfjax._expect.moments import Moments
+from wfjax._expect.monte_carlo import simulate_moments
+from wfjax._expect.nodes import Nodes
+from wfjax._model.density import Density
+
+
+class RowMoments(Protocol):
+    def __call__(
+        self, density: Density, eta: Array, features: dict[str, Array], order: int, effort: Effort
+    ) -> Moments:
+        """The moments up to `order` of each row (n, R), with their errors.
+
+        `eta` (m, n, R) holds the local parameters, and `features` what else the density reads.
+        """
+
+
+class Quadrature(NamedTuple):
+    """Integrals or sums over the support, on nodes that are placed for each row."""
+
+    censor_at: Array | None = None  # Beyond this, an observation is known only to be so.
+
+    def __call__(
+        self, density: Density, eta: Array, features: dict[str, Array], order: int, effort: Effort
+    ) -> Moments:
+        return integrate(density, eta, features, order, effort, censor_at=self.censor_at)
+
+
+class KeptNodes(NamedTuple):
+    """Quadrature for one row, on nodes that were placed at a point nearby if those will do."""
+
+    nodes: Nodes
+
+    def __call__(
+        self, density: Density, eta: Array, features: dict[str, Array], order: int, effort: Effort
+    ) -> Moments:
+        kept = on_nodes(density, eta, features, order, self.nodes)
+        return kept or integrate(density, eta, features, order, effort)
+
+
+class MonteCarlo(NamedTuple):
+    """Means over the model's own draws, for observations that are vectors."""
+
+    def __call__(
+        self, density: Density, eta: Array, features: dict[str, Array], order: int, effort: Effort
+    ) -> Moments:
+        moments, miss = simulate_moments(density, eta, features, order)
+        return moments._replace(sampler_miss=miss)
