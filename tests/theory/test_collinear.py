@@ -58,3 +58,23 @@ def test_under_jit_a_bias_lost_to_rounding_is_nan():
 
     assert bias(STEPS) == pytest.approx(-0.5 * 5 / 40, rel=1e-8)
     assert np.isnan(bias(2_460_000 + STEPS))
+
+
+@pytest.mark.parametrize("method", ["firth", "wf"])
+def test_dates_leave_nearly_every_digit_of_an_adjusted_estimate(method):
+    prior, days = wf.priors.flat(), 2_460_000 + STEPS
+    fit = wf.fit(MODEL, Y, covariates={"t": days}, method=method, prior=prior)
+    assert fit.params["b"] == pytest.approx(SLOPE, rel=1e-8)
+    variance = SQUARES / {"firth": 7.5, "wf": 7}[method]
+    assert fit.params["sigma"] ** 2 == pytest.approx(variance, rel=1e-7)
+
+
+def test_dates_in_a_design_matrix_give_the_slope_that_centred_days_give():
+    # Firth's logistic estimate does not depend on the origin of a covariate.
+    y, model = np.array([0, 0, 1, 0, 0, 1, 1, 0, 1, 1]), wf.families.logistic_regression
+    centred, dated = (
+        wf.fit(model, y, covariates={"X": np.c_[np.ones(10), first + STEPS]}, method="firth")
+        for first in (-4.5, 2_460_000)
+    )
+    assert dated.params["beta"][1] == pytest.approx(centred.params["beta"][1], rel=1e-7)
+    assert dated.se["beta"][1] == pytest.approx(centred.se["beta"][1], rel=1e-7)

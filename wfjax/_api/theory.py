@@ -12,7 +12,7 @@ import numpy as np
 from wfjax._api.confirm import agrees_at
 from wfjax._core.arrays import Array, is_traced, namespace
 from wfjax._core.errors import ModelError
-from wfjax._core.linear import SINGULAR, Inverse, invert
+from wfjax._core.linear import SINGULAR, Inverse
 from wfjax._core.settings import quiet
 from wfjax._data.intake import Rows, read_design
 from wfjax._data.labels import naming_rows
@@ -80,7 +80,7 @@ class Member:
         return joint
 
     def inverse(self, expected: Expected) -> Inverse:
-        inverse = invert(expected.information)
+        inverse = expected.inverse
         if not is_traced(inverse) and not inverse.margin[0] > SINGULAR:
             raise ModelError(
                 f"The information is singular at {spell_point(self.density, self.theta)}, so the "

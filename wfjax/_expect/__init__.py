@@ -1,5 +1,5 @@
 """Expectations under the model: each row's moments of the score, their checks, and sampling.
 
-Read `information.py` first. It takes the moments from `integrate.py` or `monte_carlo.py`, and sums
-and checks them. `probe.py` infers a support and constraints that the user left out.
+Read `information.py` first. It takes the moments through the interface in `rows.py`, and sums and
+checks them. `probe.py` infers a support and constraints that the user left out.
 """

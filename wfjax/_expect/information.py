@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, diagonal, is_traced, namespace, weighted
+from wfjax._core.arrays import Array, Mask, diagonal, frozen, is_traced, namespace, weighted
 from wfjax._core.errors import ModelError
-from wfjax._core.linear import scale_of
-from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate, nodes_near, on_nodes
+from wfjax._core.linear import Inverse, invert, scale_of
+from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate, nodes_near
 from wfjax._expect.moments import Moments
-from wfjax._expect.monte_carlo import SAMPLER_LIMIT, simulate_moments
-from wfjax._expect.nodes import BASIS, Nodes
+from wfjax._expect.monte_carlo import SAMPLER_LIMIT
+from wfjax._expect.nodes import BASIS
+from wfjax._expect.rows import KeptNodes, MonteCarlo, Quadrature, RowMoments
 from wfjax._expect.scan import scan
-from wfjax._expect.whiten import is_collinear, whitening
+from wfjax._expect.whiten import is_collinear, is_collinear_or_singular, refined_inverse, whitening
 from wfjax._graph.program import Inputs, LaneMap, Program, name_variables
 from wfjax._model.density import Density, lanes_first
 from wfjax._model.design import Design
@@ -34,7 +35,7 @@ class Plan(NamedTuple):
     design: Design
     weights: Array
     censor_at: Array | None = None
-    nodes: Nodes | None = None  # To try first. They were placed for one lane, at a point nearby.
+    source: RowMoments | None = None  # Where not the usual quadrature or Monte Carlo.
 
 
 class Fault(enum.IntEnum):
@@ -51,9 +52,19 @@ class Expected(NamedTuple):
     information: Array  # (d, d, R), summed over the rows.
     moments: Moments  # Of each row, in its local parameters.
     plan: Plan
-    miss: Array = None  # How far a sampler's draws are from the density, in standard errors.
-    slope: Array = None  # The derivative (d, d, d, R) of a closed-form information, if it is used.
-    collinear: Array = np.False_  # Where rounding error has ruined the third moments.
+    slope: Array | None = None  # The derivative (d, d, d, R) of a closed-form information.
+    collinear: Mask = np.False_  # Where rounding error has ruined the third moments.
+    known_inverse: Inverse | None = None
+    known_push: Array | None = None
+
+    @property
+    def inverse(self) -> Inverse:
+        """Of the information."""
+        return self.known_inverse or invert(self.information)
+
+    def push(self, covariance: Array) -> Array:
+        """The covariance (m, m, n, R) of each row's local parameters, from that `inverse`."""
+        return self.plan.design.push(covariance) if self.known_push is None else self.known_push
 
     def weighted(self, array: Array) -> Array:
         return weighted(array, self.plan.weights)
@@ -66,31 +77,36 @@ def expect(
     density: Density, theta: Array, plan: Plan, order: int, effort: Effort = FULL
 ) -> Expected:
     """Moments up to `order` at `theta` (d, R)."""
-    eta, features, miss = plan.design.local(theta), plan.design.features, None
-    if density.vector:
-        moments, miss = simulate_moments(density, eta, features, order)
-    else:
-        kept = None if plan.nodes is None else on_nodes(density, eta, features, order, plan.nodes)
-        moments = kept or integrate(density, eta, features, order, effort, censor_at=plan.censor_at)
-    found = Expected(None, moments, plan, miss)
+    eta, features = plan.design.local(theta), plan.design.features
+    source = plan.source or (MonteCarlo() if density.vector else Quadrature(plan.censor_at))
+    moments = source(density, eta, features, order, effort)
+    by_row = weighted(moments.information, plan.weights)
     if density.vector and density.source.fisher is not None:
         parts = closed_form(density, theta, lanes_first(features, 2))
-        information, slope = (found.weighted(part).sum(axis=-2) for part in parts)
-        found = found._replace(information=information, slope=slope)
+        information, slope = (weighted(part, plan.weights).sum(axis=-2) for part in parts)
+        found = Expected(information, moments, plan, slope)
     else:
-        found = found._replace(information=plan.design.gram(found.weighted(moments.information)))
-    if order < 3 or len(eta) == 1:
+        found = Expected(plan.design.gram(by_row), moments, plan)
+    if order < 3:
         return found
 
-    local = found.weighted(moments.information).sum(axis=-2)
-    collinear = is_collinear(local, found.information)
-    if namespace(collinear) is not np or density.vector or not collinear.any():
-        return found._replace(collinear=collinear)
-    basis, design = whitening(local, plan.design)
-    again = integrate(density, eta, {**features, BASIS: basis}, 3, effort, censor_at=plan.censor_at)
-    # The nodes were good enough before. On the new axes, rounding would pass for their error.
-    again = again._replace(error=moments.error, third_error=moments.third_error)
-    return found._replace(moments=again, plan=plan._replace(design=design))
+    found = found._replace(known_inverse=found.inverse)
+    xp, collinear = namespace(found.information), is_collinear(found.inverse)
+    if xp is np and not collinear.any():
+        return found
+    local = by_row.sum(axis=-2)
+    ruined = collinear & is_collinear_or_singular(invert(frozen(local)))
+    if xp is not np or density.vector:
+        return found._replace(collinear=ruined)
+    if ruined.any():
+        basis, design = whitening(local, plan.design)
+        again = Quadrature(plan.censor_at)(density, eta, {**features, BASIS: basis}, 3, effort)
+        # The nodes were good enough before. On the new axes, rounding would pass for their error.
+        again = again._replace(error=moments.error, third_error=moments.third_error)
+        found = found._replace(moments=again, plan=plan._replace(design=design))
+    by_row = found.weighted(found.moments.information)
+    inverse, pushed = refined_inverse(found.information, by_row, found.plan.design)
+    return found._replace(known_inverse=inverse, known_push=pushed)
 
 
 def with_nodes(density: Density, theta: Array, plan: Plan) -> Plan:
@@ -98,7 +114,7 @@ def with_nodes(density: Density, theta: Array, plan: Plan) -> Plan:
     if density.moving or density.support.discrete or plan.censor_at is not None:
         return plan
     features = tuple((name, value.item()) for name, value in plan.design.features.items())
-    return plan._replace(nodes=nodes_near(density, tuple(theta[:, 0]), features))
+    return plan._replace(source=KeptNodes(nodes_near(density, tuple(theta[:, 0]), features)))
 
 
 def closed_form(density: Density, theta: Array, covariates: Inputs) -> list[Array]:
@@ -130,7 +146,8 @@ def find_fault(density: Density, expected: Expected) -> Array:
     xp = namespace(expected.information)
     fault = xp.where(expected.collinear, int(Fault.CUMULANTS), int(Fault.NONE))
     if density.vector:
-        return xp.where(expected.worst(expected.miss) <= SAMPLER_LIMIT, fault, int(Fault.SAMPLER))
+        follows = expected.worst(moments.sampler_miss) <= SAMPLER_LIMIT
+        return xp.where(follows, fault, int(Fault.SAMPLER))
     settled = expected.worst(moments.error) <= TOLERANCE
     checks = []
     if moments.third_error is not None:

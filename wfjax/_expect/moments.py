@@ -26,6 +26,7 @@ class Moments(NamedTuple):
     skewness: Array = None  # E[s s s]
     coupling: Array = None  # E[s_a H_bc]
     third_error: Array = None
+    sampler_miss: Array = None  # How far draws are from the density, in standard errors.
 
     def log_mass_derivatives(self) -> list[Array]:
         if self.mean is None:

@@ -1,30 +1,30 @@
-"""Third moments where the local parameters are nearly collinear, as with a date for a covariate.
+"""Third-order results where parameters are nearly collinear, as with a date for a covariate.
 
-Rounding error in those moments, measured in standard errors, grows as the condition number to the
-power 3/2. Along axes on which the scores are uncorrelated, it grows only as the number itself.
+Measured in standard errors, rounding error in third moments grows as the condition number to the
+power 3/2, and in the inverse information as the number itself. On axes along which the scores are
+uncorrelated, which is to say with centred and scaled covariates, most of those digits are kept.
 """
 
 import numpy as np
 
-from wfjax._core.arrays import Array, frozen, namespace
-from wfjax._core.linear import SINGULAR, invert, scale_of, spectrum
+from wfjax._core.arrays import Array, Mask
+from wfjax._core.linear import SINGULAR, Inverse, invert, spectrum
 from wfjax._model.design import Design
 
 _COLLINEAR = 1e-7  # At this scaled eigenvalue, the error nears 1e-6 standard errors.
 
 
-def is_collinear(local: Array, information: Array) -> Array:
-    """On which lanes both the information in the local parameters and the whole are so."""
-    if namespace(local) is np:  # No eigenvalue is under the determinant over e, which is cheaper.
-        scale = scale_of(local)
-        if (np.linalg.det((local / (scale * scale[:, None])).T) > np.e * _COLLINEAR).all():
-            return np.False_
-    own, whole = (invert(frozen(matrix)).margin for matrix in (local, information))
-    return (own < _COLLINEAR) & (whole < _COLLINEAR) & (whole > SINGULAR)
+def is_collinear(inverse: Inverse) -> Mask:
+    """Where a matrix is nearly singular, though not quite."""
+    return (inverse.margin < _COLLINEAR) & (inverse.margin > SINGULAR)
+
+
+def is_collinear_or_singular(inverse: Inverse) -> Mask:
+    return inverse.margin < _COLLINEAR
 
 
 def whitening(local: Array, design: Design) -> tuple[Array, Design]:
-    """Such axes (m, m, 1, R), and the design that leads from the parameters to them."""
+    """Such axes (m, m, 1, R) for the local parameters, and the design that leads to them."""
     values, vectors, scale = spectrum(local)
     lengths = np.sqrt(np.maximum(values, SINGULAR))
     vectors = vectors.transpose(1, 2, 0)
@@ -34,3 +34,19 @@ def whitening(local: Array, design: Design) -> tuple[Array, Design]:
     else:
         matrix = np.einsum("iar,andr->indr", inverse, design.matrix)
     return (vectors / lengths)[:, :, None], design._replace(matrix=matrix)
+
+
+def refined_inverse(information: Array, by_row: Array, design: Design) -> tuple[Inverse, Array]:
+    """The inverse C of an information (d, d, R), and each row's Z C Zᵀ, without losing digits.
+
+    With F a rough factor of C, the information is summed anew from the rows' own (m, m, n, R) for
+    the design Z F. That is near the identity, so its inverse is accurate.
+    """
+    values, vectors, scale = spectrum(information)
+    sizes = np.maximum(values, SINGULAR)
+    factor = vectors.transpose(1, 2, 0) / np.sqrt(sizes)
+    white = design._replace(matrix=design.spread(factor))
+    inner = invert(white.gram(by_row))
+    covariance = np.einsum("iar,abr,jbr->ijr", factor, inner.matrix, factor, optimize=True)
+    logdet = inner.logdet + np.log(sizes * scale**2).sum(axis=0)
+    return Inverse(covariance, logdet, values[0]), white.push(inner.matrix)

@@ -57,7 +57,7 @@ def _examine(criterion: Criterion, observed: Observed, progress: Progress) -> Fi
     repeated = take(observed, owners)
     order = 3 if criterion.forced else 2
     expected = expect(density, theta, repeated.plan_or_uncensored, order, QUICK)
-    _, logdet, margin = invert(expected.information)
+    _, logdet, margin = expected.inverse
     if observed.plan is None:  # With no design, the rows' own scores show what they can tell.
         margin = invert(score_products(density, repeated.parts, theta)).margin
     fault, logdet, margin = (

@@ -23,7 +23,7 @@ from wfjax._core.arrays import (
     pick,
     take,
 )
-from wfjax._core.linear import SINGULAR, Inverse, invert, spectrum, times
+from wfjax._core.linear import SINGULAR, spectrum, times
 from wfjax._expect.information import Expected, Plan, expect
 from wfjax._expect.integrate import FULL, Effort
 from wfjax._model.chart import Chart, ChartPoint
@@ -130,13 +130,13 @@ class Criterion:
     ) -> Adjustment:
         point = self.chart.at(free)
         expected = expect(self.density, point.theta, plan, 3, effort)
-        return self.adjustment_from(expected, invert(expected.information), point, usable)
+        return self.adjustment_from(expected, point, usable)
 
     def adjustment_from(
-        self, expected: Expected, inverse: Inverse, point: ChartPoint, usable: float = USABLE
+        self, expected: Expected, point: ChartPoint, usable: float = USABLE
     ) -> Adjustment:
-        """The adjustment, given the inverse information. NaN where the expectations are poor."""
-        covariance, logdet, margin = inverse
+        """The adjustment, or NaN where the expectations are poor."""
+        covariance, logdet, margin = expected.inverse
         xp, sound = namespace(margin), (margin > SINGULAR) & ~expected.collinear
         if not self.density.vector:
             sound = sound & (expected.worst(expected.moments.third_error) <= usable)

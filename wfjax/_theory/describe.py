@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wfjax._core.arrays import Array, Mask, namespace
-from wfjax._core.linear import SINGULAR, Inverse, invert
+from wfjax._core.linear import SINGULAR, invert
 from wfjax._expect.information import Expected, Fault, Plan, expect, find_fault
 from wfjax._expect.integrate import FULL, TOLERANCE, Effort
 from wfjax._theory.censoring import Observed
@@ -36,12 +36,11 @@ class Description(NamedTuple):
 def expectations_at(
     criterion: Criterion, theta: Array, plan: Plan, effort: Effort = FULL
 ) -> Expectations:
-    expected = expect(criterion.density, theta, plan, 3, effort)
-    return expectations_from(criterion, expected, invert(expected.information))
+    return expectations_from(criterion, expect(criterion.density, theta, plan, 3, effort))
 
 
-def expectations_from(criterion: Criterion, expected: Expected, inverse: Inverse) -> Expectations:
-    density, (covariance, logdet, margin) = criterion.density, inverse
+def expectations_from(criterion: Criterion, expected: Expected) -> Expectations:
+    density, (covariance, logdet, margin) = criterion.density, expected.inverse
     fault, xp = find_fault(density, expected), namespace(margin)
     # Maximum likelihood needs no cumulant, and only its bias is lost without them.
     harmless = Fault.NONE if criterion.forced else Fault.CUMULANTS

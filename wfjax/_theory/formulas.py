@@ -54,8 +54,8 @@ def cumulants(expected: Expected) -> Cumulants:
 
 def _contract(expected: Expected, covariance: Array, tensor: Array) -> Array:
     """Σ over rows of C^jk tensor_ijk."""
-    design = expected.plan.design
-    return design.pull(expected.weighted(total(total(tensor * design.push(covariance), 1), 1)))
+    by_row = total(total(tensor * expected.push(covariance), 1), 1)
+    return expected.plan.design.pull(expected.weighted(by_row))
 
 
 def half_logdet_gradient(expected: Expected, covariance: Array) -> Array:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from wfjax._core.arrays import Array
-from wfjax._core.linear import Inverse, invert
 from wfjax._expect.information import Expected, Plan, expect, with_nodes
 from wfjax._solve.direction import plain_newton
 from wfjax._solve.state import Local, Settings
@@ -36,7 +35,7 @@ class Linearised:
         self._line: _Line | None = None
         self._jacobian_origin: Array | None = None
         self._renew_below = np.inf  # A squared decrement.
-        self._last: tuple[Array, Expected, Inverse] | None = None
+        self._last: tuple[Array, Expected] | None = None
 
     def evaluate(self, free: Array) -> Local:
         """The criterion near `free`, with true expectations if that is next to its solution."""
@@ -57,7 +56,7 @@ class Linearised:
         """Those that were taken last, if that was at `theta` (d, 1)."""
         if self._last is None or not np.array_equal(self._last[0], theta):
             return None
-        return expectations_from(self._criterion, *self._last[1:])
+        return expectations_from(self._criterion, self._last[1])
 
     def _tangent(self, free: Array, smooth: Local) -> "_Line":
         """The adjustment and its Jacobian, on nodes that are placed for the points nearby."""
@@ -74,9 +73,8 @@ class Linearised:
         criterion = self._criterion
         point = criterion.chart.at(free[:, None])
         expected = expect(criterion.density, point.theta, self._plan, 3)
-        inverse = invert(expected.information)
-        self._last = point.theta, expected, inverse
-        gradient = criterion.adjustment_from(expected, inverse, point).gradient
+        self._last = point.theta, expected
+        gradient = criterion.adjustment_from(expected, point).gradient
         return _Line(free, gradient[:, 0], line.jacobian)
 
 
