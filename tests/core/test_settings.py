@@ -154,6 +154,10 @@ def check_sharded_data():
     # JAX checks shardings as it traces, so the ten seconds of compiling can be spared.
     assert jax.eval_shape(coefficients, y, sharded_X).shape == (2,)
 
+    samples = jax.device_put(np.tile(LIVES, (2, 1)), jax.sharding.PartitionSpec("data"))
+    rates = jax.vmap(lambda x: wf.fit(wf.families.exponential, x, method="ml").params["rate"])
+    assert jax.eval_shape(rates, samples).shape == (2,)
+
 
 def check_that_the_users_own_nan_is_caught():
     for name in ("disable_jit", "debug_key_reuse"):  # Each keeps JAX off its compiled route.

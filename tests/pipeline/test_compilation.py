@@ -85,6 +85,17 @@ def logistic_calls():
     return kernel_calls(logistic_study)
 
 
+@pytest.fixture(scope="module")
+def runaway_calls():
+    def study():  # One sample in seven is all zeros.
+        with pytest.warns(Warning, match="Some replicates failed"):
+            wf.simulate(
+                wf.families.poisson, {"rate": 0.1}, n=N, replicates=REPLICATES, methods="ml"
+            )
+
+    return kernel_calls(study)
+
+
 def test_a_compilation_is_noticed():
     with compilations() as names:
         jax.jit(lambda x: x + 1)(1.0)
@@ -157,9 +168,11 @@ def assert_lowers_for_cuda(function, *arguments):
         ("weibull_calls", "plain_block"),
         ("weibull_calls", "table_block"),
         ("logistic_calls", "sample_block"),
-        ("logistic_calls", "solve_block"),
+        ("logistic_calls", "plain_block"),
         ("logistic_calls", "expect_block"),
         ("logistic_calls", "loglik_block"),
+        ("runaway_calls", "solve_block"),
+        ("runaway_calls", "candidates_block"),
     ],
 )
 def test_kernels_lower_for_cuda(request, study, name):

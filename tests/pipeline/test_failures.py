@@ -583,5 +583,5 @@ def test_the_edge_of_a_table_is_no_verdict_in_a_large_batch():
     fits = wf.fit_batch(families.generalized_pareto, x, prior=prior)
     assert set(fits.status) <= {Status.CONVERGED, Status.INEXACT}
     lowest = np.argsort(fits.params["xi"])[:5]
-    careful = wf.fit_batch(families.generalized_pareto, x[lowest], prior=prior)
-    assert_allclose(fits.params["xi"][lowest], careful.params["xi"], rtol=1e-6)
+    in_numpy = wf.fit_batch(families.generalized_pareto, x[lowest], prior=prior)
+    assert_allclose(fits.params["xi"][lowest], in_numpy.params["xi"], rtol=1e-6)
