@@ -93,20 +93,20 @@ def draw(name: str, n: int, samples: int) -> Array:
     return family.law.rvs(*family.arguments(*local), size=(samples, n), random_state=rng)
 
 
-def fit_all(name: str, method: str, data: Array) -> wf.Fit:
-    family, n = FAMILIES[name], data.shape[1]
+def arguments_for(name: str, method: str, n: int) -> dict[str, Any]:
+    """What a fit of the family takes, besides its model and its data."""
+    family = FAMILIES[name]
     covariates = {"X": design(n)} if "beta" in family.truth else {}
     if name == "binomial_regression":
         covariates["trials"] = np.full(n, TRIALS)
     prior = {key: prior_for(family, key)[0] for key in family.truth} if method == "wf" else None
-    model = getattr(wf.families, name)
-    return wf.fit_batch(model, data, method=method, prior=prior, covariates=covariates or None)
+    return {"method": method, "prior": prior, "covariates": covariates or None}
 
 
 def run(name: str, method: str, n: int, samples: int, check: int) -> Array:
     """The counts for one line of the table. Each fault goes to stderr with its sample."""
     family, data = FAMILIES[name], draw(name, n, samples)
-    fits = fit_all(name, method, data)
+    fits = wf.fit_batch(getattr(wf.families, name), data, **arguments_for(name, method, n))
     status, converged = np.asarray(fits.status), np.asarray(fits.converged)
     rng, label = np.random.default_rng(0), f"{name}, {method}"
     with np.errstate(all="ignore"):

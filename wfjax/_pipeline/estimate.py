@@ -10,14 +10,13 @@ import jax
 import numpy as np
 
 from wfjax._core.arrays import Array, Mask, namespace
-from wfjax._core.status import Status
 from wfjax._pipeline.backend import Backend, Solution
 from wfjax._pipeline.evidence import Attempt, Checks, Evidence, no_attempt, no_findings
 from wfjax._pipeline.inquiry import inquire
 from wfjax._pipeline.problem import Options
 from wfjax._pipeline.search import Search
 from wfjax._pipeline.user_starts import Starts
-from wfjax._pipeline.verdict import verdict
+from wfjax._pipeline.verdict import has_estimate, verdict
 from wfjax._solve.state import Stop
 from wfjax._theory import formulas
 from wfjax._theory.criterion import Criterion, log_prior
@@ -121,8 +120,8 @@ def _reported(
     assertion, detail = formulas.codelength(loglik, prior, found.logdet, len(theta))
     bias = found.bias + criterion.prior_bias(theta, found.covariance)
     reported = found.covariance, bias, loglik, assertion, detail, found.monte_carlo_error
-    has_estimate = (status == Status.CONVERGED.value) | (status == Status.BOUNDARY.value)
-    xp = namespace(has_estimate)
-    if xp is np and has_estimate.all():
+    kept = has_estimate(status)
+    xp = namespace(kept)
+    if xp is np and kept.all():
         return reported
-    return jax.tree.map(lambda array: xp.where(has_estimate, array, np.nan), reported)
+    return jax.tree.map(lambda array: xp.where(kept, array, np.nan), reported)

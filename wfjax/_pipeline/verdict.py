@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, Mask, namespace
 from wfjax._core.status import Status
 from wfjax._pipeline.evidence import Evidence
 from wfjax._solve.state import Stop
@@ -40,3 +40,7 @@ def verdict(evidence: Evidence) -> Array:
         if xp is not np or holds.any():
             status = xp.where(holds, np.int32(reason.value), status)
     return status
+
+
+def has_estimate(status: Array) -> Mask:
+    return (status == Status.CONVERGED.value) | (status == Status.BOUNDARY.value)
