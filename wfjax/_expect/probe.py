@@ -280,21 +280,40 @@ def _log_mass(density: Density, theta: Array, evidence: _Evidence) -> Array:
 
 
 def _constraint(density: Density, bases: Array, index: int, evidence: _Evidence) -> Interval:
+    """One parameter's range, from the trial values at which the mass is one.
+
+    `bases` (d, K) are valid points, in each of which the parameter takes every trial value.
+    """
     points = np.repeat(bases[:, :, None], len(_TRIALS), axis=2)
     points[index] = _TRIALS
     log_mass = _log_mass(density, points.reshape(len(points), -1), evidence)
-    valid = _is_one(log_mass).any(axis=0).reshape(points.shape[1:])
-    lower = -math.inf if valid[:, :2].any() else -1.0 if valid[:, 2:4].all(axis=1).any() else 0.0
-    upper = math.inf if valid[:, -2:].any() else 1.0 if valid[:, 5:].any() else 0.0
-    if upper == 1 and not valid[:, 2:4].all():
+    valid = _is_one(log_mass).any(axis=0).reshape(points.shape[1:])  # (K, trials)
+    a_little_below_zero = valid[:, (_TRIALS > -1) & (_TRIALS < 0)]
+
+    lower = upper = 0.0
+    if valid[:, _TRIALS > 1].any():
+        upper = math.inf
+    elif valid[:, _TRIALS > 0].any():
+        upper = 1.0
+    if valid[:, _TRIALS < -1].any():
+        lower = -math.inf
+    elif a_little_below_zero.all(axis=1).any():
+        lower = -1.0
+
+    if upper == 1 and not a_little_below_zero.all():
         lower = 0.0  # A mixture's weight can be a little negative for some components.
-    if lower < 0 and not valid[:, 4].any() and _is_even(density, bases, index, evidence):
+    if lower < 0 and not valid[:, _TRIALS == 0].any() and _is_even(density, bases, index, evidence):
         lower = POSITIVE[0]  # A scale that enters through its square.
-    lower = lower if bases[index].min() > lower else -math.inf
-    return lower, upper if bases[index].max() < upper else math.inf
+    # An end that would leave out a valid point is no end.
+    if bases[index].min() <= lower:
+        lower = -math.inf
+    if bases[index].max() >= upper:
+        upper = math.inf
+    return lower, upper
 
 
 def _is_even(density: Density, bases: Array, index: int, evidence: _Evidence) -> bool:
+    """Whether the density is the same when one parameter changes its sign."""
     design = density.design(evidence.covariate_sets[-1])
     inputs = {n: value[:1] for n, value in lanes_first(design.features, 2).items()}
     if density.vector:
