@@ -27,6 +27,10 @@ READINGS = {
     "list in a tuple": ("unit[0][0]", "unit = ([2.0],)", "unit[0][0] = 5.0"),
     "dict": ("unit['a']", "unit = {'a': 2.0}", "unit['a'] = 5.0"),
     "array": ("unit.sum()", "unit = np.array([2.0])", "unit[0] = 5"),
+    "JAX array": ("unit[0]", "unit = jnp.array([2.0])", "unit = jnp.array([5.0])"),
+    "list in itself": ("unit[0]", "unit = [2.0]; unit.append(unit)", "unit[0] = 5.0"),
+    "jit": ("f()", "unit = 2.0; f = jax.jit(lambda: unit)", "unit = 5.0"),
+    "jit's attribute": ("f.unit", "f = jax.jit(lambda: 0); f.unit = 2.0", "f.unit = 5.0"),
     "object": ("box.unit", "box = types.SimpleNamespace(unit=2.0)", "box.unit = 5.0"),
     "class": ("Box.unit", "class Box: unit = 2.0", "Box.unit = 5.0"),
     "module": ("module.unit", "module.unit = 2.0", "module.unit = 5.0"),
@@ -93,6 +97,7 @@ def gamma(x, a, scale):
     "build",
     [
         lambda: gamma,
+        lambda: lambda x, a: jax.jit(gamma)(x, a, DATA[0]),
         lambda: lambda x, a: gamma(x, a, math.sqrt(np.pi)),
         lambda: lambda x, mu, sigma=2.0: stats.norm.logpdf(x, mu, sigma),
     ],

@@ -1,17 +1,20 @@
 """Tell from a function's code when tracing it again must give the same graph.
 
-That is so if all that it can reach is its arguments, numbers, strings, the functions of JAX and
-`math`, and other such functions. Anything else may have changed unseen: an array, a list, an
-object's attribute. A function that reaches one has no fingerprint, and is traced at every call.
+That is so if all that it can reach is its arguments, numbers, strings, arrays, plain containers,
+the functions of JAX and `math`, and other such functions. Anything else, such as an object's
+attribute, may have changed unseen. A function that reaches one has no fingerprint, and is traced
+at every call, which adds a third to the time of a small fit.
 """
 
 import dis
 import functools
+import hashlib
 import sys
 from collections.abc import Hashable
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,7 +22,9 @@ _VALUES = {bool, int, float, str, type(None), np.float64, np.int64}
 _LIBRARIES = {"jax", "math"}
 _BUILTINS = {abs, bool, enumerate, float, int, len, max, min, pow, range, sum, zip}
 _ROOTS, _ATTRIBUTES = {"LOAD_GLOBAL", "LOAD_DEREF"}, {"LOAD_ATTR", "LOAD_METHOD"}
+_JITTED = type(jax.jit(abs))
 _MAX_DEPTH = 6
+_MAX_ITEMS = 1000  # Of a list or a dict. Tracing is quicker than reading a longer one.
 Path = tuple[str, ...]  # How a name is loaded, the name, and the attributes taken of it.
 
 
@@ -27,23 +32,39 @@ class _Unknown(Exception):
     pass
 
 
-def fingerprint(function: Any) -> Hashable | None:
+class Fingerprint(NamedTuple):
+    values: Hashable
+    reaches_jit: bool
+
+
+def fingerprint(function: Any) -> Fingerprint | None:
     """The function's code and the present value of all that it reads, or None."""
+    jitted: list[Any] = []
     try:
-        return _of_value(function, 0)
+        return Fingerprint(_of_value(function, 0, jitted), bool(jitted))
     except (_Unknown, AttributeError, KeyError, ValueError):  # The last is an empty cell's.
         return None
 
 
-def _of_value(value: Any, depth: int) -> Hashable:
+def _of_value(value: Any, depth: int, jitted: list[Any]) -> Hashable:
+    """What stands for the value. The user's jitted functions within it are added to `jitted`."""
     kind = type(value)
     if kind in _VALUES:
         return kind.__name__, value.hex() if isinstance(value, float) else value  # 0.0 == -0.0
-    if kind is tuple:
-        return tuple(_of_value(item, depth) for item in value)
+    if depth > _MAX_DEPTH:
+        raise _Unknown
+    if kind in (tuple, list, dict) and len(value) <= _MAX_ITEMS:
+        items = value.items() if kind is dict else value
+        return kind, *(_of_value(item, depth + (kind is not tuple), jitted) for item in items)
+    if _is_array(value):
+        digest = hashlib.sha256(np.asarray(value).tobytes()).digest()
+        return kind.__name__, value.dtype, bool(getattr(value, "weak_type", 0)), value.shape, digest
     if _is_library_function(value):
         return value
-    if kind is not FunctionType or value.__dict__ or depth > _MAX_DEPTH:
+    if kind is _JITTED and all(name.startswith("_") for name in vars(value)):
+        jitted.append(value)
+        return kind, _of_value(value.__wrapped__, depth + 1, jitted)
+    if kind is not FunctionType or value.__dict__:
         raise _Unknown
     code, paths = value.__code__, _paths(value.__code__)
     if paths is None:
@@ -62,7 +83,14 @@ def _of_value(value: Any, depth: int) -> Hashable:
                 break
             found = getattr(found, attribute)
         read.append(found)
-    return code, _of_value(tuple(read), depth + 1)
+    return code, _of_value(tuple(read), depth + 1, jitted)
+
+
+def _is_array(value: Any) -> bool:
+    from_jax = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    if not (from_jax or type(value) is np.ndarray):
+        return False
+    return isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf"
 
 
 def _is_library_function(value: Any) -> bool:

@@ -169,7 +169,8 @@ def _define(
                 raise ModelError(f"{role} must return a pair (lo, hi).")
             return [_checked(each, role, shape) for each in (result if pair else [result])]
 
-        return trace(call, inputs, pure=mark is not None, code=getattr(users, "__code__", None))
+        pure = mark is not None and not mark.reaches_jit
+        return trace(call, inputs, pure, code=getattr(users, "__code__", None))
 
     def needs_integers(whole: list[Node]) -> bool:
         try:
