@@ -9,7 +9,7 @@ import numpy as np
 from wfjax._core.arrays import Array
 from wfjax._core.status import Status
 from wfjax._graph.definition import AsWritten, Definition
-from wfjax._graph.guard import MARGIN, TOLERANCES, differences
+from wfjax._graph.guard import MARGIN, TOLERANCES, Reference
 from wfjax._graph.known_errors import lowest_wrong_order, uncertainty
 from wfjax._graph.program import name_variables
 from wfjax._model.density import Density, lanes_first
@@ -108,6 +108,6 @@ def _rows_differ(
     rows = {**lanes_first(design.features, 2), source.x.data: inputs[source.x.data][:, None]}
     values = graph(design.local(theta[:, None]), rows, 0)[0][:, 0]
     arguments = [inputs[node.data] for node in definition.inputs]
-    differ = differences([values], definition.in_numpy, arguments, definition.roots[0], inputs)
+    differ = Reference(definition, 0, ()).differences([values], arguments)
     # After a failure, what matters is whether a row was wrongly taken to be impossible.
     return differ if loglik is not None else differ & ~np.isfinite(values)

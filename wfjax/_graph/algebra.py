@@ -75,6 +75,17 @@ def _almost_positive(node: Node) -> bool:
     return node.sign >= Sign.ALMOST_POSITIVE
 
 
+def _nonzero(node: Node) -> bool:
+    """Whether it is positive even at the end of the support, but for underflow."""
+    if _positive(node) or not _almost_positive(node):
+        return _positive(node)
+    if node.op in ("mul", "div", "sqrt", "integer_pow"):
+        return all(_nonzero(arg) for arg in node.args if arg.number is None)
+    if node.op == "add":
+        return any(map(_nonzero, node.args))
+    return node.op in OPS and OPS[node.op].sign == Sign.ALMOST_POSITIVE
+
+
 def _never_nan(node: Node) -> bool:
     return all(
         each.op in _DEFINED_EVERYWHERE or (each.op == "div" and _positive(each.args[1]))
@@ -145,10 +156,17 @@ def _div(a: Node, b: Node) -> Node | None:
     return mul(factor, div(rest, b)) if factor == -1 else None
 
 
+def _has_separate_logs(a: Node, b: Node) -> bool:
+    """Zero times a negative number has a logarithm, though the negative number has none."""
+    if _nonzero(a) or _nonzero(b):
+        return True
+    return (_almost_positive(a) or _almost_positive(b)) and bool(a.sign and b.sign)
+
+
 def _log(a: Node) -> Node | None:
     if a.op == "exp":
         return a.args[0]
-    if a.op in ("mul", "div") and any(map(_almost_positive, a.args)):
+    if a.op in ("mul", "div") and _has_separate_logs(*a.args):
         return (add if a.op == "mul" else sub)(log(a.args[0]), log(a.args[1]))
     if a.op == "integer_pow" and _almost_positive(a.args[0]):
         return mul(a.args[1], log(a.args[0]))

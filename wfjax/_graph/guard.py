@@ -6,11 +6,12 @@ point has a random direction, along which a fault in any entry of the score or t
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, weighted
 from wfjax._graph.algebra import simplify
 from wfjax._graph.definition import Definition
 from wfjax._graph.interpreter import Interpreter
@@ -25,6 +26,52 @@ TOLERANCES = 1e-9, 1e-7, 1e-7
 MARGIN = 10.0  # A few random trials can understate the effect of rounding.
 _LANES = 32  # Trial points with positive parameters. There are as many with any sign.
 _ROUND_VALUES = 0.5, 1.0, 1.0, 2.0, 3.0  # Few enough that ties are common.
+
+
+class Reference:
+    """One output of a user's function, with its derivatives in `variables`, as JAX has them."""
+
+    def __init__(
+        self, definition: Definition, output: int, variables: Sequence[Node], in_numpy: bool = True
+    ) -> None:
+        self._definition, self._output, self._variables = definition, output, variables
+        self._in_numpy = in_numpy
+
+    @functools.cached_property
+    def closed(self) -> Any:
+        """A jaxpr from the inputs and the variables' directions to the value and derivatives."""
+        definition, output = self._definition, self._output
+        return _derived(lambda *args: definition(*args)[output], definition.inputs, self._variables)
+
+    @functools.cached_property
+    def evaluate(self) -> Interpreter:
+        if self._in_numpy and not self._variables and len(self._definition.roots) == 1:
+            return self._definition.in_numpy
+        return Interpreter(self.closed.jaxpr, self.closed.consts, self._in_numpy)
+
+    def differences(
+        self, found: Sequence[Array], arguments: Sequence[Array], right: Sequence[Array] = ()
+    ) -> Array:
+        """On which lanes a value or a derivative differs from JAX's, beyond its known errors."""
+        right = right or self.evaluate(arguments)
+        lanes = max(len(array) for array in (*right, *arguments))
+        excess = [
+            np.broadcast_to(excess_over_tolerance(ours, right, order), lanes)
+            for order, ours in enumerate(found[: len(right)])
+        ]
+        if not np.any(excess):
+            return np.zeros(lanes, bool)
+        rounding = uncertainty(self.evaluate, arguments)
+        names = [node.data for node in self._definition.inputs]
+        inputs = dict(zip(names, arguments, strict=False))
+        wrong_from = lowest_wrong_order(self._definition.roots[self._output], inputs, lanes)
+        differ, no_digits = np.zeros(lanes, bool), np.zeros(lanes, bool)
+        for order, gap in enumerate(excess):
+            # Where rounding leaves JAX no digits, it may as well overflow.
+            no_digits |= rounding[order] > 1 + abs(right[order])
+            may_overflow = np.isinf(gap) & no_digits
+            differ |= (gap > MARGIN * rounding[order]) & ~may_overflow & (order < wrong_from)
+        return differ & np.isfinite(rounding[0])
 
 
 def checked_graphs(definition: Definition, variables: tuple[Node, ...]) -> tuple[Node, ...]:
@@ -47,7 +94,7 @@ def _agrees(definition: Definition, output: int, variables: tuple[Node, ...]) ->
     nodes, root = definition.inputs, definition.roots[output]
     points, directions = _trial_points(nodes, variables)
     arguments = [*points.values(), *directions]
-    reference = _along_line(lambda *args: definition(*args)[output], nodes, variables)
+    reference = Reference(definition, output, variables)
     # The rewrites depend on the signs, which are not known yet. So both extremes are tried.
     for signed, lanes in ((True, slice(_LANES)), (False, slice(_LANES, None))):
         marked = {node: _marked(node, node in variables) if signed else node for node in nodes}
@@ -56,10 +103,11 @@ def _agrees(definition: Definition, output: int, variables: tuple[Node, ...]) ->
         chosen = [array[lanes] for array in arguments]
         inputs = dict(zip(points, chosen, strict=False))
         if graph.elementwise and variables:
-            found = _symbolic_along_line(graph, inputs, np.array(chosen[len(nodes) :]))
+            found = along_line(graph, inputs, np.array(chosen[len(nodes) :]))
         else:
-            found = _along_line(functools.partial(_run, graph, nodes), nodes, variables)(chosen)
-        if differences(found, reference, chosen, root, inputs).any():
+            closed = derived_by_jax(graph, [marked[node] for node in nodes])
+            found = Interpreter(closed.jaxpr, closed.consts)(chosen)
+        if reference.differences(found, chosen).any():
             return False
     return True
 
@@ -68,9 +116,14 @@ def _marked(node: Node, is_parameter: bool) -> Node:
     return variable(node.data, node.shape, Sign.POSITIVE if is_parameter else Sign.ALMOST_POSITIVE)
 
 
-def _run(graph: Differentiable, nodes: Sequence[Node], *args: Array) -> Array:
-    inputs = {node.data: arg for node, arg in zip(nodes, args, strict=True)}
-    return jax.numpy.asarray(graph.for_jax.run(inputs)[0], float)
+def derived_by_jax(graph: Differentiable, nodes: Sequence[Node]) -> Any:
+    """The like of `Reference.closed`, for a graph with the inputs `nodes`."""
+
+    def value(*args: Array) -> Array:
+        inputs = {node.data: arg for node, arg in zip(nodes, args, strict=True)}
+        return jax.numpy.asarray(graph.for_jax.run(inputs)[0], float)
+
+    return _derived(value, nodes, graph.variables)
 
 
 def _trial_points(
@@ -91,10 +144,10 @@ def _trial_points(
     return points, [random.normal(size=(2 * _LANES, *node.shape)) for node in variables]
 
 
-def _along_line(
+def _derived(
     function: Callable[..., Array], nodes: Sequence[Node], variables: Sequence[Node]
-) -> Interpreter:
-    """From the inputs and the variables' directions, the value and JAX's two derivatives."""
+) -> Any:
+    """The jaxpr of the value and two derivatives along a line, or if JAX has none, of the value."""
     places = [nodes.index(node) for node in variables]
 
     def with_derivatives(args: list[Array], directions: list[Array]) -> list[Array]:
@@ -118,42 +171,15 @@ def _along_line(
         closed = jax.make_jaxpr(lambda args, _: [function(*args)])(
             shapes, [shapes[i] for i in places]
         )
-    return Interpreter(closed.jaxpr, closed.consts)
+    return closed
 
 
-def _symbolic_along_line(graph: Differentiable, inputs: Inputs, directions: Array) -> list[Array]:
+def along_line(graph: Differentiable, inputs: Inputs, directions: Array) -> list[Array]:
+    """The value of a graph of scalars, and two derivatives along `directions` (size, lanes)."""
     point = np.array([inputs[node.data] for node in graph.variables])
-    value, score, hessian = graph(point, inputs, 2)
-    bend = (hessian * directions * directions[:, None]).sum(axis=(0, 1))
-    return [value, (score * directions).sum(axis=0), bend]
-
-
-def differences(
-    found: Sequence[Array],
-    reference: Interpreter,
-    arguments: Sequence[Array],
-    root: Node,
-    inputs: Inputs,
-) -> Array:
-    """On which lanes the value or a derivative differs from JAX's, beyond its known errors.
-
-    `reference` gives JAX's results from `arguments`. `root` is the function's graph, not yet
-    simplified, and `inputs` are its inputs by name.
-    """
-    right = reference(arguments)
-    lanes = max(len(array) for array in (*right, *arguments))
-    excess = [
-        np.broadcast_to(excess_over_tolerance(ours, right, order), lanes)
-        for order, ours in enumerate(found[: len(right)])
-    ]
-    if not np.any(excess):
-        return np.zeros(lanes, bool)
-    rounding = uncertainty(reference, arguments)
-    wrong_from = lowest_wrong_order(root, inputs, lanes)
-    unexplained = [
-        (gap > MARGIN * rounding[order]) & (order < wrong_from) for order, gap in enumerate(excess)
-    ]
-    return np.any(unexplained, axis=0) & np.isfinite(rounding[0])
+    value, score, hessian = map(np.asarray, graph(point, inputs, 2))
+    bend = weighted(hessian, directions * directions[:, None]).sum(axis=(0, 1))
+    return [value, weighted(score, directions).sum(axis=0), bend]
 
 
 def excess_over_tolerance(ours: Array, right: Sequence[Array], order: int) -> Array:

@@ -31,7 +31,9 @@ class _Step(NamedTuple):
 
 
 class Interpreter:
-    def __init__(self, jaxpr: Any, consts: Sequence[Any]) -> None:
+    def __init__(self, jaxpr: Any, consts: Sequence[Any], in_numpy: bool = True) -> None:
+        """Without `in_numpy`, every primitive is left to JAX."""
+        self._in_numpy = in_numpy
         self._start: list[Any] = []  # Each slot's value before the first step.
         self._inputs = [self._slot(None) for _ in jaxpr.invars]
         steps: list[_Step] = []
@@ -77,7 +79,8 @@ class Interpreter:
                 inner = equation.params["jaxpr" if name in JIT else "call_jaxpr"]
                 results = self._add_steps(steps, inner.jaxpr, inner.consts, arguments)
             else:
-                results, form = [self._slot(None) for _ in equation.outvars], numpy_form(equation)
+                results = [self._slot(None) for _ in equation.outvars]
+                form = numpy_form(equation) if self._in_numpy else None
                 function = form or functools.partial(_by_jax, equation)
                 steps.append(_Step(name, function, arguments, results, form is None))
             slots.update(zip(equation.outvars, results, strict=True))

@@ -122,10 +122,10 @@ def _import(jaxpr: Any, equation: Any, args: list[Node]) -> list[Node]:
     name, params = equation.primitive.name, equation.params
     if name in JIT:
         return import_jaxpr(params["jaxpr"].jaxpr, params["jaxpr"].consts, args)
-    if len(equation.outvars) == 1:
-        convert = _function_with_rule if name == "custom_jvp_call" else _elementwise
-        if (known := convert(equation, args)) is not None:
-            return [known]
+    if _is_known_function(equation) and all(v.aval.dtype == np.float64 for v in equation.invars):
+        return [_known_function(equation, args)]
+    if len(equation.outvars) == 1 and (known := _elementwise(equation, args)) is not None:
+        return [known]
     has_rule = name == "custom_jvp_call"
     if has_rule and is_from_jax(params["call_jaxpr"].jaxpr):
         name = _function_name(equation)
@@ -156,12 +156,32 @@ def _is_jaxs_own(equation: Any) -> bool:
     return name in _WITH_RULES and name not in map(_function_name, inner)
 
 
-def _function_with_rule(equation: Any, args: list[Node]) -> Node | None:
+def with_float_arguments(call: Node) -> Node:
+    """A call of one of JAX's functions with integers, as the graph's operation if there is one."""
+    equation = call.data.equations[0] if isinstance(call.data, Call) else None
+    if equation is None or not _is_known_function(equation):
+        return call
+    args = [_as_float(arg, v.aval) for arg, v in zip(call.args, equation.invars, strict=True)]
+    return _known_function(equation, args)
+
+
+def _as_float(node: Node, aval: Any) -> Node:
+    shape = jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+    cast = jax.make_jaxpr(lambda value: value.astype(np.float64))(shape)
+    return import_jaxpr(cast.jaxpr, cast.consts, [node])[0]
+
+
+def _is_known_function(equation: Any) -> bool:
+    return (
+        equation.primitive.name == "custom_jvp_call"
+        and _function_name(equation) in _WITH_RULES
+        and equation.outvars[0].aval.dtype == np.float64
+        and _is_jaxs_own(equation)
+    )
+
+
+def _known_function(equation: Any, args: list[Node]) -> Node:
     name = _function_name(equation)
-    if name not in _WITH_RULES or not _is_jaxs_own(equation):
-        return None
-    if any(v.aval.dtype != np.float64 for v in (*equation.invars, *equation.outvars)):
-        return None
     if name in _SPELLINGS:
         return _SPELLINGS[name](*args)
     # log_ndtr may carry the order of its series as a further argument.

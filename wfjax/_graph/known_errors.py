@@ -4,18 +4,21 @@
    log(exp(x)) at a large one. `uncertainty` measures how much of a result these can explain.
 2. Zero times a term that is not finite. JAX gives NaN, and the graph leaves the term out.
 3. A derivative that is not finite at a finite value, as where a row's term is constant.
-4. The functions in `WRONG_FUNCTIONS`.
+4. The sign of a zero, which is an accident of the order of operations, and so that of 1 / 0.
+5. The functions in `WRONG_FUNCTIONS`.
+6. A derivative that raises, as that of `xlogy` with an integer does in `gumbel_r.logpdf`.
 
 Each is tested against mpmath.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from wfjax._core.arrays import Array
-from wfjax._graph.interpreter import Interpreter
+from wfjax._graph.interpreter import Disturbance, Interpreter
 from wfjax._graph.node import Node, ordered
 from wfjax._graph.program import Inputs, Program
 from wfjax._graph.repair import repair
@@ -32,14 +35,26 @@ WRONG_FUNCTIONS = {
         "betaln", lambda a, b: np.maximum(a, b) >= 8, 0
     ),
     "betaln has the wrong curvature at a tie": WrongFunction("betaln", np.equal, 2),
+    "betaln's curvature is wrong well below zero": WrongFunction(
+        "betaln", lambda a, b: np.minimum(np.minimum(a, b), a + b) < -5, 2
+    ),
+    "betaln is NaN at zero if its other argument is at a pole too": WrongFunction(
+        "betaln", lambda a, b: np.maximum(a, b) == 0, 0
+    ),
     "log_ndtr's series is too short for its derivatives": WrongFunction(
         "log_ndtr", lambda x: x <= -20, 1
+    ),
+    "lgamma's curvature is wrong well below zero": WrongFunction("lgamma", lambda x: x < -5, 2),
+    "digamma's slope is wrong well below zero": WrongFunction("polygamma0", lambda x: x < -5, 1),
+    "digamma is NaN at zero, and not minus infinity": WrongFunction(
+        "polygamma0", lambda x: x == 0, 0
     ),
     "i0 has no curvature at zero": WrongFunction("even_abs", lambda x: x == 0, 1),
 }
 
 _ROUNDING = 1e-13  # Some 500 times that of one operation, since a rewrite rounds differently.
-_TRIALS = 6
+_PAIRS_OF_TRIALS = 3
+_MAX_EXACT = 2.0**53  # Arithmetic on whole numbers is exact up to here.
 _SMALLEST, _LARGEST = 1e-300, 1e300
 # Primitives whose result is exact.
 _EXACT = {
@@ -47,6 +62,8 @@ _EXACT = {
     *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice"),
     *("gather", "reduce_max", "reshape", "slice", "squeeze", "stack", "stop_gradient"),
 }
+# Primitives that are found as a difference, so that near a root their error is not relative.
+_ERROR_IS_ABSOLUTE = {"digamma", "lgamma"}
 # Primitives that are neither zero nor infinite at finite arguments other than zero.
 _CAN_LEAVE_RANGE = {
     *("cosh", "div", "erfc", "exp", "exp2", "expm1", "integer_pow", "logistic", "mul", "pow"),
@@ -81,30 +98,72 @@ def uncertainty(function: Interpreter, inputs: Sequence[Array]) -> list[Array]:
 
     It is infinite where an output that is not finite becomes so, or the other way round.
     """
-    random = np.random.default_rng(0)
-
-    def disturb(name: str, args: list[Array], result: Array) -> Array:
-        if name in _EXACT or result.dtype != np.float64:
-            return result
-        size = random.uniform(0.5, 1.0, result.shape)
-        moved = result * (1 + _ROUNDING * size * random.choice([-1, 1], result.shape))
-        if name not in _CAN_LEAVE_RANGE:
-            return moved
-        args = [arg.reshape(arg.shape + (1,) * (result.ndim - arg.ndim)) for arg in args]
-        ordinary = np.all(np.broadcast_arrays(*(np.isfinite(a) & (a != 0) for a in args)), axis=0)
-        moved = np.where(ordinary & (abs(result) < _SMALLEST), _SMALLEST * size, moved)
-        moved = np.where(ordinary & (abs(result) > _LARGEST), np.nan, moved)
-        if name in ("mul", "div"):
-            vanishes = (args[0] == 0) | ((args[1] == 0) & (name == "mul"))
-            moved = np.where(vanishes, 0.0, moved)
-        return moved
-
+    # The trials come in opposite pairs, so that a near tie is broken both ways.
+    trials: list[Disturbance] = [_within_range, _out_of_range, _other_zero]
+    trials += [
+        functools.partial(_rounded, np.random.default_rng(seed), rounding)
+        for seed in range(_PAIRS_OF_TRIALS)
+        for rounding in (_ROUNDING, -_ROUNDING)
+    ]
     plain = function(inputs)
     worst = [np.zeros(np.shape(output)) for output in plain]
-    for _ in range(_TRIALS):
-        for index, moved in enumerate(function(inputs, disturb)):
+    for disturbance in trials:
+        for index, moved in enumerate(function(inputs, disturbance)):
             worst[index] = np.maximum(worst[index], distance(moved, plain[index]))
     return worst
+
+
+def _within_range(name: str, args: list[Array], result: Array) -> Array:
+    """The result if nothing overflowed or underflowed, and zero times anything were zero."""
+    if name not in _CAN_LEAVE_RANGE or result.dtype != np.float64:
+        return result
+    args = _like(result, args)
+    ordinary = np.all([np.isfinite(arg) & (arg != 0) for arg in args], axis=0)
+    kept = np.copysign(np.clip(abs(result), _SMALLEST, _LARGEST), result)
+    result = np.where(ordinary, kept, result)
+    if name in ("mul", "div"):
+        return np.where((args[0] == 0) | ((args[1] == 0) & (name == "mul")), 0.0, result)
+    return result
+
+
+def _out_of_range(name: str, args: list[Array], result: Array) -> Array:
+    """The result if what is about to overflow did so."""
+    if name not in _CAN_LEAVE_RANGE or result.dtype != np.float64:
+        return result
+    return np.where(abs(result) > _LARGEST, result * np.inf, result)
+
+
+def _other_zero(name: str, args: list[Array], result: Array) -> Array:
+    """The result if each computed zero had come from below."""
+    if result.dtype != np.float64:
+        return result
+    if name == "div":
+        from_infinity = (result == 0) & np.signbit(result) & np.isinf(_like(result, args)[1])
+        return np.where(from_infinity, -_SMALLEST, result)
+    if name in ("add", "log", "mul", "select_n", "sub"):
+        return np.where(result == 0, -0.0, result)
+    return result
+
+
+def _rounded(
+    random: np.random.Generator, rounding: float, name: str, args: list[Array], result: Array
+) -> Array:
+    if name in _EXACT or result.dtype != np.float64:
+        return result
+    size = random.uniform(0.5, 1.0, result.shape)
+    error = np.where(random.random(result.shape) < 0.5, rounding, -rounding) * size
+    if name in ("add", "mul", "sub"):
+        # Else a test that a count is whole would fail, and excuse any result.
+        whole = [(abs(arg) < _MAX_EXACT) & (arg == np.floor(arg)) for arg in _like(result, args)]
+        error = np.where(np.all(whole, axis=0) & (abs(result) < _MAX_EXACT), 0.0, error)
+    moved = result * (1 + error) + (error if name in _ERROR_IS_ABSOLUTE else 0.0)
+    return _within_range(name, args, moved)
+
+
+def _like(result: Array, args: list[Array]) -> list[Array]:
+    """The operands of an elementwise primitive, in the shape of its result."""
+    padded = [arg.reshape(arg.shape + (1,) * (result.ndim - arg.ndim)) for arg in args]
+    return [np.broadcast_to(arg, result.shape) for arg in padded]
 
 
 def distance(a: Array, b: Array) -> Array:

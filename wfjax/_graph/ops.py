@@ -73,6 +73,11 @@ def _log_near(base: Array, base_less_one: Array, change: Array) -> Array:
     return xp.where(abs(excess) < 0.5, xp.log1p(excess), xp.log(base + change))
 
 
+def _past_pole(x: Array, pole: Array) -> Array:
+    """Whether the logarithm of x - pole is not finite, though x is not NaN."""
+    return (x <= pole) | (x == math.inf)
+
+
 def _log1mexp(x: Array) -> Array:
     xp = namespace(x)
     return xp.where(x > -0.7, xp.log(-xp.expm1(x)), xp.log1p(-xp.exp(x)))
@@ -81,7 +86,9 @@ def _log1mexp(x: Array) -> Array:
 def _polygamma(order: Array, x: Array) -> Array:
     if order == 0:
         return sp.digamma(x)
-    if np.size(x) > 500 and (x > 0).all():  # SciPy's zeta is several times slower.
+    if (x < 0).any():  # SciPy's zeta would add up the terms below zero one by one.
+        return special.polygamma(order, x)
+    if np.size(x) > 500:  # There it is several times slower.
         return special.polygamma_positive(order, x)
     return (-1.0) ** (order + 1) * math.factorial(int(order)) * sp.zeta(order + 1.0, x)
 
@@ -111,9 +118,10 @@ def _abs_partials(f: Any, y: Any, x: Any) -> tuple[Any]:
 
 
 def _i1e_partials(f: Any, y: Any, x: Any) -> tuple[Any]:
-    at_zero = f("eq", x, 0.0)
-    over_x = f("select", at_zero, 0.5, f("div", y, f("select", at_zero, 1.0, x)))
-    return (f("sub", f("bessel_i0e", x), f("add", over_x, f("mul", f("sign", x), y))),)
+    at_zero = f("le", f("abs", x), math.ulp(1.0))  # Nearer still, the quotient's slope is noise.
+    over_x = f("div", y, f("select", at_zero, 1.0, x))
+    slope = f("sub", f("bessel_i0e", x), f("add", over_x, f("mul", f("sign", x), y)))
+    return (f("select", at_zero, 0.5, slope),)
 
 
 def _one_plus_square(f: Any, x: Any, sign: float = 1.0) -> Any:
@@ -135,7 +143,6 @@ _define("float", lambda x: np.asarray(x, float), lambda x: jnp.asarray(x, float)
 for _name, _function in {
     "lt": "less",
     "le": "less_equal",
-    "past_pole": "less_equal",  # Of xlogy's second argument. keys.py must tell it from "le".
     "eq": "equal",
     "and": "logical_and",
     "or": "logical_or",
@@ -149,6 +156,7 @@ for _name, _function in {
     _define(_name, getattr(np, _function), getattr(jnp, _function))
 
 _UNDERFLOWS, _NONNEGATIVE = Sign.ALMOST_POSITIVE, Sign.NONNEGATIVE
+_define("past_pole", _past_pole, _past_pole)
 _define("held", lambda x: x, jax.lax.stop_gradient)  # A value with no derivative.
 _define("unbounded", lambda x: x, lambda x: x)  # Marks data that may be infinite.
 _define("snap_add", _snap_add, _snap_add, lambda f, y, a, b: (1.0, 1.0))
@@ -156,7 +164,7 @@ _define("max", np.maximum, jnp.maximum, _max_partials)
 _define("min", np.minimum, jnp.minimum, _max_partials)
 _define("abs", np.abs, jnp.abs, _abs_partials, _NONNEGATIVE)
 _define("even_abs", np.abs, jnp.abs, lambda f, y, x: (f("sign", x),), _NONNEGATIVE)
-_define("pow", np.power, jnp.power, _pow_partials)
+_define("pow", np.float_power, jnp.power, _pow_partials)
 _define("sqrt", np.sqrt, jnp.sqrt, lambda f, y, x: (f("div", 0.5, y),), _NONNEGATIVE)
 _define("exp", np.exp, jnp.exp, lambda f, y, x: (y,), _UNDERFLOWS)
 _define("expm1", np.expm1, jnp.expm1, lambda f, y, x: (f("exp", x),))
@@ -221,15 +229,15 @@ _define("bessel_i1e", sp.i1e, jsp.i1e, _i1e_partials)
 
 # Each order of polygamma is an operation. The "+" forms are for arguments known to be positive.
 _POLYGAMMA_ORDERS = 8
-for _suffix, _lgamma, _general in (
-    ("", jsp.gammaln, lambda order, x: jsp.polygamma(order, x) if order else jsp.digamma(x)),
-    ("+", special.lgamma_positive, special.polygamma_positive),
+for _suffix, _in_numpy, _lgamma, _general in (
+    ("", special.lgamma_in_numpy, jsp.gammaln, special.polygamma),
+    ("+", sp.gammaln, special.lgamma_positive, special.polygamma_positive),
 ):
     _names = [f"lgamma{_suffix}"] + [f"polygamma{k}{_suffix}" for k in range(_POLYGAMMA_ORDERS + 1)]
     for _order, (_name, _next) in enumerate(itertools.pairwise(_names), -1):
         _define(
             _name,
-            sp.gammaln if _order < 0 else functools.partial(_polygamma, _order),
+            _in_numpy if _order < 0 else functools.partial(_polygamma, _order),
             _lgamma if _order < 0 else functools.partial(_general, _order),
             functools.partial(lambda following, f, y, x: (f(following, x),), _next),
         )

@@ -1,6 +1,6 @@
 """JAX's common primitives in NumPy, on arrays with a first axis of lanes.
 
-These share no code with the graph's operations, which they are there to check.
+They are kept apart from the graph's operations, which they are there to check.
 """
 
 import functools
@@ -12,6 +12,10 @@ import numpy as np
 import scipy.special as sp
 
 from wfjax._core.arrays import Array
+from wfjax._core.logarithm import polynomial
+from wfjax._graph.special import lgamma_in_numpy
+
+_LOWEST_POLYGAMMA = -1000.0
 
 
 def _select(which: Array, *cases: Array) -> Array:
@@ -21,7 +25,8 @@ def _select(which: Array, *cases: Array) -> Array:
 
 
 def _polygamma(order: Array, x: Array) -> Array:
-    return sp.polygamma(order.astype(int), x)
+    # Far below zero SciPy takes hours. JAX is wrong there, as known_errors.py says.
+    return sp.polygamma(order.astype(int), np.where(x < _LOWEST_POLYGAMMA, np.nan, x))
 
 
 _SAME_NAME = "abs add ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh sqrt square"
@@ -42,7 +47,7 @@ _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "gt": np.greater,
     "is_finite": np.isfinite,
     "le": np.less_equal,
-    "lgamma": sp.gammaln,
+    "lgamma": lgamma_in_numpy,
     "logistic": sp.expit,
     "lt": np.less,
     "max": np.maximum,
@@ -54,7 +59,7 @@ _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "or": np.bitwise_or,
     "polygamma": _polygamma,
-    "pow": np.power,
+    "pow": np.float_power,
     "rem": np.fmod,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "select_n": _select,
@@ -93,6 +98,8 @@ def numpy_form(equation: Any) -> Callable[..., Array] | None:
 def _elementwise(name: str, params: dict[str, Any], dtype: Any) -> Callable[..., Array] | None:
     if name == "div" and dtype.kind == "f":
         return np.divide
+    if name == "polynomial":
+        return lambda x, *coefficients: polynomial(list(coefficients), x)
     if name == "integer_pow":
         return lambda x: x ** params["y"]
     if name == "round" and params["rounding_method"].name == "TO_NEAREST_EVEN":

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 
 from wfjax._graph.algebra import rebuild
+from wfjax._graph.jaxprs import with_float_arguments
 from wfjax._graph.node import Node, constant, make, ordered, rewrite, variable
 from wfjax._graph.trace import trace
 
@@ -50,11 +51,18 @@ def _matches(pattern: Node, node: Node, bound: dict[Node, Node]) -> bool:
 
 
 def repair(roots: list[Node]) -> list[Node]:
+    calls = [node for node in ordered(roots) if node.op == "call"]
+    if any(with_float_arguments(call) is not call for call in calls):
+        roots = rewrite(roots, {}, _without_integers)
     operations = {node.op for node in ordered(roots)}
     for needed, function, sound in _REPAIRS:
         if needed <= operations:
             roots = rewrite(roots, {}, functools.partial(_repaired, _pattern(function), sound))
     return roots
+
+
+def _without_integers(node: Node, args: tuple[Node, ...]) -> Node:
+    return with_float_arguments(rebuild(node, args)) if node.op == "call" else make(node.op, args)
 
 
 def _repaired(

@@ -7,8 +7,10 @@ These give the same values several times faster.
 import math
 
 import jax.numpy as jnp
+import numpy as np
 import scipy.special
 from jax.scipy.special import erfc, erfcx, gammaln
+from numpy.polynomial import Polynomial
 
 from wfjax._core.arrays import Array, namespace
 from wfjax._core.logarithm import log, log1p, polynomial
@@ -31,7 +33,12 @@ def lgamma_positive(x: Array) -> Array:
     terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
     series = polynomial(terms, 1 / (z * z)) / z
     value = (z - 0.5) * log(z) - z + 0.5 * math.log(2 * math.pi) + series - log(skipped)
-    return jnp.where(x == math.inf, math.inf, value)
+    return jnp.where(x == math.inf, math.inf, jnp.where((x == 1) | (x == 2), 0.0, value))
+
+
+def lgamma_in_numpy(x: Array) -> Array:
+    """As JAX has it. SciPy's has the other sign at minus infinity."""
+    return scipy.special.gammaln(np.where(x == -math.inf, 0.0, x))
 
 
 def _reciprocal_powers(x: Array, power: int) -> Array:
@@ -55,6 +62,19 @@ def polygamma_positive(order: int, x: Array) -> Array:
     series = r ** (order + 2) * polynomial(terms, r * r)
     total = leading + math.factorial(order) * (r ** (order + 1) / 2 + skipped) + series
     return total if order % 2 else -total
+
+
+def polygamma(order: int, x: Array) -> Array:
+    """At any x, by the reflection ψ(x) = ψ(1 - x) - π cot πx and its derivatives."""
+    xp = namespace(x)
+    in_cotangent = Polynomial([0.0, math.pi])
+    for _ in range(order):
+        in_cotangent = -math.pi * Polynomial([1.0, 0.0, 1.0]) * in_cotangent.deriv()
+    cotangent = 1 / xp.tan(math.pi * (x - xp.round(x)))
+    right = polygamma_positive(order, xp.where(x < 0, 1 - x, x))
+    left = (-1) ** order * right - polynomial(list(in_cotangent.coef), cotangent)
+    at_pole = math.inf if order % 2 else math.nan
+    return xp.where(x < 0, xp.where(x == xp.round(x), at_pole, left), right)
 
 
 def stirling_gap(order: int, a: Array, b: Array) -> Array:
@@ -84,11 +104,12 @@ def stirling_gap(order: int, a: Array, b: Array) -> Array:
 
 def betaln(a: Array, b: Array) -> Array:
     xp = namespace(a, b)
-    lgamma = gammaln if xp is jnp else scipy.special.gammaln
+    lgamma = gammaln if xp is jnp else lgamma_in_numpy
     small, large = xp.minimum(a, b), xp.maximum(a, b)
     cancels = (large > _BETALN_CANCELS_FROM) & (a + b > SERIES_FROM)
     by_series = lgamma(small) + stirling_gap(-1, large, small)
-    return xp.where(cancels, by_series, lgamma(a) + lgamma(b) - lgamma(a + b))
+    value = xp.where(cancels, by_series, lgamma(a) + lgamma(b) - lgamma(a + b))
+    return xp.where((small == 0) | (large == 0), math.inf, value)
 
 
 def log_ndtr(x: Array) -> Array:

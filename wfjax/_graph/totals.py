@@ -19,7 +19,17 @@ from wfjax._graph.program import Inputs, Program, name_variables, tensor_places
 Terms = dict[Node, Node]  # What varies by row (or ONE), and its coefficient.
 
 
-def _terms(roots: Sequence[Node], by_row: set[Node]) -> list[Terms]:
+def _in_data_units(roots: Sequence[Node], by_row: set[Node], moving: set[Node]) -> set[Node]:
+    """Data, with their fixed multiples and their sums."""
+    found = {node for node in by_row if node.op == "input"}
+    for node in ordered(roots):
+        is_multiple = node.op in ("mul", "div") and node not in moving
+        if (node.op == "add" or is_multiple) and not found.isdisjoint(node.args):
+            found.add(node)
+    return found
+
+
+def _terms(roots: Sequence[Node], by_row: set[Node], moving: set[Node]) -> list[Terms]:
     found: dict[Node, Terms] = {}
 
     def scaled(terms: Terms, factor: Node) -> Terms:
@@ -29,12 +39,9 @@ def _terms(roots: Sequence[Node], by_row: set[Node]) -> list[Terms]:
         # Products of sums are not expanded: (x - mu)**2 would lose its digits.
         return next(iter(found[node].items())) if len(found[node]) == 1 else (node, ONE)
 
-    # Data, and their sums. Σ(x - origin) must not become Σx - n origin, which loses its digits.
-    in_data_units = {node for node in by_row if node.op == "input"}
+    # Σ(x - origin) must not become Σx - n origin, which loses its digits.
+    in_data_units = _in_data_units(roots, by_row, moving)
     for node in ordered(roots):
-        is_multiple = node.op == "mul" and node.args[0].number is not None
-        if (node.op == "add" or is_multiple) and not in_data_units.isdisjoint(node.args):
-            in_data_units.add(node)
         varying = [arg in by_row for arg in node.args]
         if node not in by_row:
             found[node] = {ONE: node}
@@ -80,7 +87,8 @@ class Totals:
         row_inputs = [n for n in ordered([root]) if n.op == "input" and n.data in row_names]
         found = derivatives(root, variables, order)
         self._variables, self._places = variables, tensor_places(list(found), len(variables))
-        terms = _terms(list(found.values()), dependents(found.values(), row_inputs))
+        roots = list(found.values())
+        terms = _terms(roots, dependents(roots, row_inputs), dependents(roots, variables))
         atoms = list(dict.fromkeys(atom for term in terms for atom in term))
         sums = {atom: variable(f"#sum {index}") for index, atom in enumerate(atoms)}
         moving = dependents(atoms, variables)

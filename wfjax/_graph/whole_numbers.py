@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wfjax._graph.algebra import ZERO, simplify
+from wfjax._graph.algebra import ZERO, mul, simplify
 from wfjax._graph.node import Node, ordered
 
 
@@ -18,7 +18,9 @@ def _roundings(root: Node, x: Node) -> dict[Node, Node]:
     whole, found = {x}, {}
     for node in ordered([root]):
         name = node.data.name if node.op == "call" else node.op
-        if (node.number is not None and float(node.number).is_integer()) or (
+        if name == "add" and node.args[0] in whole and node.args[1] is mul(-1.0, node.args[0]):
+            found[node] = ZERO  # What is left of x - round(x).
+        elif (node.number is not None and float(node.number).is_integer()) or (
             name in ("add", "mul", "abs") and whole.issuperset(node.args)
         ):
             whole.add(node)

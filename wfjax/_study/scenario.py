@@ -100,10 +100,9 @@ class Scenario:
     @quiet
     def run(self, key: Array, first: int, count: int) -> dict[str, Replicates]:
         """Draw and fit the replicates from index `first` on."""
-        values = draw_samples(self._member, self.n, key, first, count, self._devices)
         planned = min(first, self.chunk)
         problem, found = confirmed(
-            lambda: self._problem(values),
+            lambda: self._problem(key, first, count),
             lambda problem: estimates_of(problem, self._methods, self._devices, planned),
         )
         return {
@@ -117,8 +116,9 @@ class Scenario:
         covered = (lower <= self.truth[:, None]) & (self.truth[:, None] <= upper)
         return Replicates(theta, found.status, covered)
 
-    def _problem(self, values: Array) -> Problem:
+    def _problem(self, key: Array, first: int, count: int) -> Problem:
         member = self._new_member() if is_as_written() else self._member
+        values = draw_samples(member, self.n, key, first, count, self._devices)
         lower = upper = None
         rows, count = member.rows, len(values)
         censor_at = None if rows.censor_at is None else np.broadcast_to(rows.censor_at, self.n)
