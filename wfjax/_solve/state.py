@@ -111,4 +111,4 @@ class Trial(NamedTuple):
     def swing(self) -> Array:
         """The change in the Hessian's log-determinant. NaN unless the step was a whole one."""
         whole = (self.old.steps >= 0) & (self.old.length == 1)
-        return pick(whole, self.new.logdet - self.old.logdet, np.nan)
+        return pick(whole, self.new.logdet - self.old.logdet, np.float64(np.nan))
