@@ -12,7 +12,7 @@ from wfjax._pipeline import backend_compiled, backend_numpy, block_solver, trans
 from wfjax._study import run
 
 PRIOR = wf.priors.half_cauchy()
-LANES = 5000
+REPLICATES = 5000
 
 
 def gamma(x, a, scale):
@@ -74,7 +74,7 @@ def test_a_routine_fit_locates_the_mass_at_most_once_and_needs_no_safeguards(mon
 
 def test_rare_runaways_in_a_routine_batch_are_all_told():
     # The negative binomial has an ML estimate just when the variance exceeds the mean.
-    x = np.random.default_rng(1).negative_binomial(2, 1 / 3, (3 * LANES, 20))
+    x = np.random.default_rng(1).negative_binomial(2, 1 / 3, (3 * REPLICATES, 20))
     excess = x.var(axis=1) / x.mean(axis=1) - 1
     fits = wf.fit_batch(wf.families.negative_binomial, x, method="ml")
     assert (excess < 0).sum() > block_solver.FEW
@@ -92,7 +92,7 @@ def test_a_pilot_does_not_take_rounding_error_for_an_optimum(monkeypatch):
     monkeypatch.setattr(backend_compiled, "PILOT", 200)
     monkeypatch.setattr(backend_compiled, "FEW", 200)
     monkeypatch.setattr(backend_compiled, "from_shared_start", stop)
-    light_tailed = np.random.default_rng(2).uniform(size=(LANES, 20))
+    light_tailed = np.random.default_rng(2).uniform(size=(REPLICATES, 20))
     with pytest.raises(Piloted) as caught:
         wf.fit_batch(wf.families.student_t, light_tailed, method="ml")
     (pilot,) = caught.value.args
@@ -104,7 +104,7 @@ def test_a_pilot_does_not_take_rounding_error_for_an_optimum(monkeypatch):
 def test_a_large_batch_of_regressions_has_the_right_likelihood_and_codelength(method):
     random = np.random.default_rng(3)
     X = np.column_stack([np.ones(40), random.normal(size=40)])
-    y = random.integers(2, size=(LANES, 40))
+    y = random.integers(2, size=(REPLICATES, 40))
     model, prior = wf.families.logistic_regression, wf.priors.normal(0, 3)
     fits = wf.fit_batch(model, y, covariates={"X": X}, prior=prior, method=method)
     beta = fits.params["beta"]
@@ -129,7 +129,7 @@ def test_a_large_batch_of_regressions_has_the_right_likelihood_and_codelength(me
 def test_on_a_device_with_its_own_memory_estimates_are_summed_there(
     model, truth, arguments, monkeypatch
 ):
-    arguments = arguments | {"replicates": LANES, "prior": PRIOR}
+    arguments = arguments | {"replicates": REPLICATES, "prior": PRIOR}
     on_host = wf.simulate(model, truth, **arguments)
     monkeypatch.setattr(transfer, "has_own_memory", lambda device: True)
     tallied = calls_of(monkeypatch, run, "tally_chunk")
@@ -144,7 +144,7 @@ def test_on_a_device_with_its_own_memory_estimates_are_summed_there(
 def test_a_replicate_unlike_the_rest_gets_its_own_start():
     # From the others' start, the prior gives such a replicate a second optimum, 47 nats worse.
     random = np.random.default_rng(4)
-    x = random.weibull(0.4, (LANES, 10))
+    x = random.weibull(0.4, (REPLICATES, 10))
     for count in (1, 300):
         x[1 : 1 + count] = 1e6 * random.weibull(50.0, (count, 10))
         fits = wf.fit_batch(wf.families.weibull.logpdf, x, prior=PRIOR)

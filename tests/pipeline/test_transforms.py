@@ -126,8 +126,8 @@ def differences(function, arguments, name, step=1e-5):
 @pytest.fixture(scope="module")
 def jacobians_and_fits():
     """Over `SOUND`, and then `FAILURES`."""
-    lanes = SOUND + [ARGUMENTS | changes for changes, _ in FAILURES.values()]
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *lanes)
+    replicates = SOUND + [ARGUMENTS | changes for changes, _ in FAILURES.values()]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
     return jit(jax.vmap(jax.jacfwd(outputs_and_fit, has_aux=True)))(stacked)
 
 
@@ -193,7 +193,7 @@ def test_failed_fit_has_nan_derivatives(case):
     assert np.isnan([*gradient["data"][read], *gradient["weights"], gradient["scale"]]).all()
 
 
-def test_vmap_fits_each_lane_and_failures_harm_no_other(jacobians_and_fits):
+def test_vmap_fits_each_replicate_and_failures_harm_no_other(jacobians_and_fits):
     _, fits = jacobians_and_fits
     statuses = [wf.Status.CONVERGED] * len(SOUND) + [status for _, status in FAILURES.values()]
     np.testing.assert_array_equal(fits.status, statuses)

@@ -109,14 +109,14 @@ def test_separation_diverges_and_firth_does_not(solver):
     fit = wf.fit(LOGISTIC, y, covariates=covariates, method="ml", solver=solver, throw=False)
     assert fit.status == wf.Status.DIVERGED
     assert_same(solver, LOGISTIC, y, covariates=covariates, method="firth")
-    # With one row for each coefficient, the force changes as fast as the score.
+    # With one row for each coefficient, the adjustment changes as fast as the score.
     fit = wf.fit(LOGISTIC, [0, 1], covariates={"X": np.eye(2)}, method="firth", solver=solver)
     np.testing.assert_allclose(fit.params["beta"], np.log([1 / 3, 3]))
 
 
 @both_kinds
 @pytest.mark.parametrize("method", ["firth", "median"])
-def test_a_force_that_cannot_be_held_still(solver, method):
+def test_an_adjustment_that_cannot_be_held_still(solver, method):
     data = np.random.default_rng(3).gamma(30, 1e-3, 12)
     assert_same(solver, wf.families.gamma, data, method=method)
 

@@ -184,10 +184,10 @@ def _check_batch(problem: Problem, method: str, found: Estimates) -> None:
     """Tell faults in one replicate's data from faults in the model, which raise."""
     criterion = problem.criterion(method)
     if (converged := found.status == Status.CONVERGED).any():
-        lane = int(np.argmax(converged))
-        diagnose.check_short_cuts(problem, found.theta[:, [lane]], lane)
+        replicate = int(np.argmax(converged))
+        diagnose.check_short_cuts(problem, found.theta[:, [replicate]], replicate)
     elif (valid := found.status != Status.INVALID_DATA).any():
-        lane = int(np.argmax(valid))
+        replicate = int(np.argmax(valid))
         diagnose.check_model(
-            problem, criterion, found.theta[:, [lane]], take(problem.observed, [lane])
+            problem, criterion, found.theta[:, [replicate]], take(problem.observed, [replicate])
         )

@@ -348,7 +348,7 @@ def codelength(
     if not (problem.traced or is_traced(theta)):
         check_short_cuts(problem, theta, 0)
     loglik = namespace(loglik, error).where(error <= TOLERANCE, loglik, np.nan)
-    prior = log_prior(problem.prior, theta, logdet, problem.alike)
+    prior = log_prior(problem.prior, theta, logdet, problem.like_rows)
     assertion, detail = formulas.codelength(loglik, prior, logdet, layout.size)
     return (assertion + detail)[0] * factor
 

@@ -103,17 +103,17 @@ def choose(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _
     )
 
 
-def take(tree: _T, lanes: Any) -> _T:
+def take(tree: _T, chosen: Any) -> _T:
     """Some of the lanes of every array. One with a single lane is shared, and stays whole."""
     return jax.tree.map(
-        lambda a: a if getattr(a, "shape", ())[-1:] in ((), (1,)) else a[..., lanes], tree
+        lambda a: a if getattr(a, "shape", ())[-1:] in ((), (1,)) else a[..., chosen], tree
     )
 
 
-def put(tree: _T, lanes: Any, parts: _T) -> None:
+def put(tree: _T, chosen: Any, parts: _T) -> None:
     """Overwrite some of the lanes of every NumPy array."""
     for array, part in zip(jax.tree.leaves(tree), jax.tree.leaves(parts), strict=True):
-        array[..., lanes] = part
+        array[..., chosen] = part
 
 
 def in_parts(function: Callable[[slice], _T], count: int, size: int) -> _T:

@@ -25,12 +25,14 @@ class Spans(NamedTuple):
         return Spans(*(array[rows] for array in self))
 
 
-def rows_on(sample: Sample, lane: int) -> Spans:
-    values = sample.values[lane]
-    lower, upper = (values if end is None else end[lane] for end in (sample.lower, sample.upper))
+def rows_on(sample: Sample, replicate: int) -> Spans:
+    values = sample.values[replicate]
+    lower, upper = (
+        values if end is None else end[replicate] for end in (sample.lower, sample.upper)
+    )
     if sample.weights is None:
         return Spans(lower, upper, np.ones(len(values)))
-    return Spans(lower, upper, sample.weights[min(lane, len(sample.weights) - 1)])
+    return Spans(lower, upper, sample.weights[min(replicate, len(sample.weights) - 1)])
 
 
 def merged(rows: Spans) -> Spans:

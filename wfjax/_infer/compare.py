@@ -123,8 +123,8 @@ def compare(fits: Mapping[Any, Fit], *, curvature: bool = False) -> Comparison:
         raise TypeError(f"`curvature` must be True or False, not {curvature!r}.")
     entries = []
     for label, fit in fits.items():
-        problem, lane, theta = fit._single(f"Comparing {label!r}")
-        entries.append(_Entry(label, fit, problem, rows_on(problem.sample, lane), theta))
+        problem, replicate, theta = fit._single(f"Comparing {label!r}")
+        entries.append(_Entry(label, fit, problem, rows_on(problem.sample, replicate), theta))
     # A regression's rows have an order, so one of those is the reference if there is any.
     reference = max(entries, key=lambda entry: bool(entry.problem.sample.covariates))
     for entry in entries:

@@ -18,7 +18,7 @@ _COVARIANCES = {
 
 
 def wald(domain: Domain, theta: Array, covariance: Array, z: Array) -> tuple[Array, Array]:
-    """Ends (d, lanes) of intervals that are symmetric in the free coordinates, and so valid."""
+    """Ends (d, R) of intervals that are symmetric in the free coordinates, and so valid."""
     free = domain.to_free(theta)
     reach = z * namespace(covariance).sqrt(diagonal(covariance)) / domain.at(free).slope
     return domain.from_free(free - reach), domain.from_free(free + reach)

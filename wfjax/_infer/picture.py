@@ -23,7 +23,7 @@ _CDF_TOLERANCE = 1e-3
 _quantiles = jax.jit(quantiles, static_argnames="form")
 
 
-def picture_of(problem: Problem, lane: int, theta: Array) -> Picture:
+def picture_of(problem: Problem, replicate: int, theta: Array) -> Picture:
     """The picture of one replicate at its estimate (d, 1). A regression shows its residuals."""
     if problem.density.vector:
         raise ValueError(
@@ -31,9 +31,9 @@ def picture_of(problem: Problem, lane: int, theta: Array) -> Picture:
             "`sampler` at `fit.params`, and compare the draws with the data."
         )
     build = _of_residuals if problem.sample.covariates else _of_observations
-    design = take(problem.observed, [lane]).parts[0].design
+    design = take(problem.observed, [replicate]).parts[0].design
     with naming_rows(problem.sample.row_labels):
-        return build(problem.density, design, theta, rows_on(problem.sample, lane))
+        return build(problem.density, design, theta, rows_on(problem.sample, replicate))
 
 
 def _of_observations(density: Density, design: Design, theta: Array, rows: Spans) -> Picture:

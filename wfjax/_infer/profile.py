@@ -35,7 +35,7 @@ def intervals(
     )
     found = np.isin(np.ravel(status), (Status.CONVERGED, Status.BOUNDARY))
     failed = not status.ndim and not found[0]
-    if failed and (status != Status.DIVERGED or criterion.forced):
+    if failed and (status != Status.DIVERGED or criterion.adjusted):
         raise ValueError(
             f"This fit failed ({Status(int(status)).name}), so there is no optimum to profile "
             "from. `fit` with throw=True gives the cause and the remedy."

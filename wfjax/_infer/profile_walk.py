@@ -165,7 +165,7 @@ class Walk:
         """On the way, the penalty's integrals were held to a looser check than an estimate's."""
         criterion = self.surface.criterion
         crossed = ~np.isnan(self.ends) & (self.ends != self.edge)
-        if criterion.forced:
+        if criterion.adjusted:
             theta = self.chart.from_free(self.point.free)
             found = self.surface.backend(len(crossed)).describe(criterion, theta, crossed)
             self.ends[crossed & ~found.expectations.exact] = np.nan

@@ -53,7 +53,7 @@ class Fit:
     _status: Array
     steps: Array
     n: Array
-    _lane: Array
+    _replicate: Array
     _about: About = dataclasses.field(metadata={"static": True})
     _censored: Array | None = None  # How many of the n rows are censored.
 
@@ -127,8 +127,8 @@ class Fit:
         d = self._about.layout.size
         failed = np.isnan(np.ravel(self.loglik))
         theta = np.where(failed, np.nan, np.reshape(self._theta, (-1, d)).T)
-        found = covariances_of_replicates(problem, theta, np.ravel(self._lane))
-        return np.moveaxis(found[kind], -1, 0).reshape(*np.shape(self._lane), d, d)
+        found = covariances_of_replicates(problem, theta, np.ravel(self._replicate))
+        return np.moveaxis(found[kind], -1, 0).reshape(*np.shape(self._replicate), d, d)
 
     @quiet
     def confint(self, level: float = 0.95, kind: str = "wald") -> dict[str, Array]:
@@ -253,8 +253,8 @@ class Fit:
         theta = self._theta.reshape(-1, d).T
         if kind == "profile":
             problem, status = self._problem("A profile interval"), np.asarray(self._status)
-            lanes = np.ravel(self._lane)
-            ends = profile.intervals(problem, self.method, np.asarray(theta), status, lanes, z)
+            chosen = np.ravel(self._replicate)
+            ends = profile.intervals(problem, self.method, np.asarray(theta), status, chosen, z)
         else:
             matrices = self.covariance(covariance).reshape(-1, d, d).transpose(1, 2, 0)
             pair = intervals.wald(self._about.domain, theta, matrices, z)
@@ -273,7 +273,7 @@ class Fit:
             )
 
     def _single(self, subject: str) -> tuple[Problem, int, np.ndarray]:
-        """The problem, the lane in it and the estimate (d, 1), of one fit that did not fail."""
+        """The problem, the replicate in it and the estimate (d, 1), of a fit that did not fail."""
         problem = self._problem(subject)
         if np.ndim(self._status):
             raise ValueError(
@@ -285,7 +285,7 @@ class Fit:
                 f"{subject} needs an estimate, and this fit failed ({self.status.name}). "
                 "`fit` with throw=True gives the cause and the remedy."
             )
-        return problem, int(self._lane), np.asarray(self._theta)[:, None]
+        return problem, int(self._replicate), np.asarray(self._theta)[:, None]
 
     def _problem(self, subject: str) -> Problem:
         if self._about.problem is None or is_traced(self):
@@ -328,7 +328,7 @@ class Fit:
 
 def make_fit(problem: Problem, method: str, found: Estimates, batch: bool, traced: bool) -> Fit:
     """The `Fit` for the pipeline's estimates, whose replicate axis goes from last to first."""
-    xp, lanes, theta = namespace(found.theta), len(problem.invalid), found.theta
+    xp, count, theta = namespace(found.theta), len(problem.invalid), found.theta
     if batch or traced:
         kept = (found.status == Status.CONVERGED) | (found.status == Status.BOUNDARY)
         # A product, so that the derivative of a failed fit is NaN as well.
@@ -344,11 +344,11 @@ def make_fit(problem: Problem, method: str, found: Estimates, batch: bool, trace
         own = namespace(array)
         if not batch and array.ndim == 1:
             return array[0]
-        array = own.broadcast_to(array, (*array.shape[:-1], lanes))  # Also makes it read-only.
+        array = own.broadcast_to(array, (*array.shape[:-1], count))  # Also makes it read-only.
         return own.moveaxis(array, -1, 0) if batch else array[..., 0]
 
     about, censored = about_problem(problem, method, traced), problem.observed.censored_size
-    arrays = (theta, covariances, *found[2:-1], size, np.arange(lanes))
+    arrays = (theta, covariances, *found[2:-1], size, np.arange(count))
     fields: list[Any] = [*jax.tree.map(outward, arrays), about]
     fields.append(None if censored is None else outward(censored))
     return Fit(*fields)

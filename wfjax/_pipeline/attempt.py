@@ -89,7 +89,7 @@ def _record(
         theta=theta,
         heading=xp.where(sliding, trail.heading, run.heading),
         ran_away=_ran_away(criterion, run, state, faded),
-        blocked=(stop == Stop.STALLED) & trail.blocked & criterion.forced,
+        blocked=(stop == Stop.STALLED) & trail.blocked & criterion.adjusted,
     )
 
 

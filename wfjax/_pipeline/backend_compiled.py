@@ -82,7 +82,7 @@ class CompiledBackend(Backend):
             return None
         optima = criterion.chart.to_free(pilot.theta[:, pilot.at_optimum])
         centre = np.median(optima, axis=1, keepdims=True)
-        if criterion.forced:
+        if criterion.adjusted:
             self.learnt.table = AdjustmentTable.around(problem, criterion, centre, pilot)
         if (solver := self._solver(criterion)) is None:
             return None
@@ -96,7 +96,7 @@ class CompiledBackend(Backend):
         if (solver := self._solver(criterion)) is None:
             return self._in_numpy().newton(criterion, start, settings)
         state = solver.safeguarded(self.replicates, start, settings)
-        if not criterion.forced and not needs_integrals(criterion.density, self._observed.parts):
+        if not criterion.adjusted and not needs_integrals(criterion.density, self._observed.parts):
             return state
         # A table or a fixed rule may be what stopped a run, where adaptive integrals would not.
         doubtful = np.flatnonzero(~state.at_optimum & (state.stop != Stop.SLOPE))
@@ -137,8 +137,8 @@ class CompiledBackend(Backend):
 
     def _solver(self, criterion: Criterion) -> BlockSolver | None:
         """The solver in kernels, unless they cannot have the expectations that it needs."""
-        table = self.learnt.table if criterion.forced else None
-        if criterion.forced and table is None and not few_values(criterion.density):
+        table = self.learnt.table if criterion.adjusted else None
+        if criterion.adjusted and table is None and not few_values(criterion.density):
             return None
         return BlockSolver(self.problem, criterion, self.devices, table)
 
@@ -153,7 +153,9 @@ class CompiledBackend(Backend):
         if (plan := self._observed.plan) is None:
             return None
         stay = isinstance(theta, jax.Array)
-        run = functools.partial(run_blocks, lanes=self.replicates, devices=self.devices, stay=stay)
+        run = functools.partial(
+            run_blocks, replicates=self.replicates, devices=self.devices, stay=stay
+        )
         if (table := tabulate_expectations(self.problem, criterion, theta, wanted)) is not None:
             return run(kernels.table_block, criterion.chart, theta, table, elements=1)
         if few_values(criterion.density):

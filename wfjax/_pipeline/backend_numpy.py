@@ -90,12 +90,12 @@ class NumPyBackend(Backend):
             return False
         plan = self.observed.plan
         rows_alike = plan is not None and len(plan.weights) == 1
-        return is_one_sum(criterion, self.observed) and (rows_alike or not criterion.forced)
+        return is_one_sum(criterion, self.observed) and (rows_alike or not criterion.adjusted)
 
     def _plainly(self, criterion: Criterion, start: Array, settings: Settings) -> State:
         """Newton's method without safeguards, from free coordinates (d,)."""
         smooth, state = smooth_sum(criterion, self.observed, 0), newton.begin(start, False)
-        if not criterion.forced:
+        if not criterion.adjusted:
             state, _ = newton.iterate(smooth, state, settings, _PLAIN_ROUNDS)
             return newton.finish(state, settings)
         assert self.observed.plan is not None
@@ -109,7 +109,7 @@ def _with_safeguards(
 ) -> State:
     state, steps_before = newton.begin(start), 0
     integrals = 0 if observed.plan is None else len(start) * len(observed.plan.weights)
-    if criterion.forced and integrals > _FEW_INTEGRALS:
+    if criterion.adjusted and integrals > _FEW_INTEGRALS:
         steps = min(_INEXACT_STEPS, settings.max_steps)
         inexact = settings._replace(exact=False, max_steps=steps)
         _iterate(criterion, observed, state, inexact, 2 * _INEXACT_STEPS)

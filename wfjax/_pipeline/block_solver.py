@@ -145,7 +145,7 @@ def run_with_data(
 
     tree, size = (
         (problem.observed, jax.tree.map(beside_the_data, own)),
-        problem.observed.values_per_lane,
+        problem.observed.values_per_replicate,
     )
     return run_blocks(kernel, static, tree, shared, replicates, size, devices, stay=stay)
 

@@ -148,12 +148,12 @@ def run_blocks(
     static: Hashable,
     tree: Any,
     shared: Any,
-    lanes: np.ndarray,
+    replicates: np.ndarray,
     elements: int,
     devices: tuple[Any, ...],
     *,
     stay: bool = False,
-    lanes_last: bool = True,
+    replicates_last: bool = True,
 ) -> Any:
     """The kernel's results on some replicates, the same bit for bit on any number of devices.
 
@@ -162,11 +162,11 @@ def run_blocks(
         static: What the kernel is compiled for.
         tree: Arrays (..., replicates). One of shape (..., 1) serves every replicate.
         shared: Arrays that every block gets whole.
-        lanes: The indices of the replicates that are wanted.
+        replicates: The indices of the replicates that are wanted.
         elements: How many values the kernel works on for each replicate.
         devices: Where it runs.
         stay: Whether the results stay on the first device. If not, they come in NumPy.
-        lanes_last: Whether they are (..., len(lanes)), or else (len(lanes), ...).
+        replicates_last: Whether they are (..., len(replicates)), or else (len(replicates), ...).
     """
     blocks, block = block_shape(devices[0].platform, elements)
     size = blocks * block * len(devices)
@@ -175,7 +175,7 @@ def run_blocks(
     own = jax.tree.map(lambda a: None if a.shape[-1] == 1 else a, tree)
 
     def one_call(first: int) -> Any:
-        chosen = lanes[first : first + size]
+        chosen = replicates[first : first + size]
         wanted = np.arange(0, size, block) < len(chosen)
         if len(chosen) < size:
             chosen = np.pad(chosen, (0, size - len(chosen)), "edge")
@@ -184,10 +184,10 @@ def run_blocks(
 
     def join(*parts: Array) -> Array:
         if stay:
-            return _join_on_device(parts, len(lanes), lanes_last, devices[0])
-        return _join_on_host(parts, len(lanes), lanes_last)
+            return _join_on_device(parts, len(replicates), replicates_last, devices[0])
+        return _join_on_host(parts, len(replicates), replicates_last)
 
-    calls = in_threads(one_call, range(0, len(lanes), size), _threads_for(devices))
+    calls = in_threads(one_call, range(0, len(replicates), size), _threads_for(devices))
     return jax.tree.map(join, *calls)
 
 
@@ -204,19 +204,21 @@ def _threads_for(devices: tuple[Any, ...]) -> int:
     return _ACCELERATOR_THREADS
 
 
-def _join_on_device(parts: Sequence[Array], count: int, lanes_last: bool, device: Any) -> Array:
+def _join_on_device(
+    parts: Sequence[Array], count: int, replicates_last: bool, device: Any
+) -> Array:
     """The first `count` replicates of the calls' results, which are each (blocks, ..., block)."""
     joined = jnp.concatenate([jax.device_put(part, device) for part in parts])
     blocks, *shape, block = joined.shape
     joined = jnp.moveaxis(joined, -1, 1).reshape(blocks * block, *shape)[:count]
-    return jnp.moveaxis(joined, 0, -1) if lanes_last else joined
+    return jnp.moveaxis(joined, 0, -1) if replicates_last else joined
 
 
-def _join_on_host(parts: Sequence[Array], count: int, lanes_last: bool) -> np.ndarray:
+def _join_on_host(parts: Sequence[Array], count: int, replicates_last: bool) -> np.ndarray:
     """`_join_on_device` in NumPy: one copy, into an array laid out in the order wanted."""
     blocks, *shape, block = parts[0].shape
     blocks *= len(parts)
-    if lanes_last:
+    if replicates_last:
         whole = np.empty((*shape, blocks * block), parts[0].dtype)
         pieces = [np.moveaxis(np.asarray(part), 0, -2) for part in parts]
         np.concatenate(pieces, -2, out=whole.reshape(*shape, blocks, block))

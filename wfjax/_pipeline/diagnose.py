@@ -220,7 +220,7 @@ def _held_back(problem: Problem, criterion: Criterion, beyond: Beyond) -> str:
 
 def _runaway(problem: Problem, criterion: Criterion, found: Estimates) -> str:
     runs = _closing_end(problem, found) or _running_parameters(problem, criterion, found)
-    solves_equation = criterion.forced and not criterion.penalised
+    solves_equation = criterion.adjusted and not criterion.penalised
     return (
         f"There is no finite {'root' if solves_equation else 'optimum'}: {', and '.join(runs)}. "
         f"{_remedy(problem, criterion)}"
@@ -233,7 +233,7 @@ def _remedy(problem: Problem, criterion: Criterion) -> str:
         estimator = "a prior with a wider support"
     elif criterion.penalised:
         estimator = "a prior with lighter tails"
-    elif criterion.forced:
+    elif criterion.adjusted:
         estimator = 'method="wf" with a proper prior'
     else:
         estimator = 'method="firth", method="wf" with a proper prior'

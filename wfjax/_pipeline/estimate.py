@@ -55,7 +55,7 @@ def estimate(
         theta, description, checks = _correct(criterion, backend, attempt, options)
     else:
         theta = attempt.theta
-        description = backend.describe(criterion.essence, theta, attempt.at_optimum)
+        description = backend.describe(criterion.without_idle_prior, theta, attempt.at_optimum)
         checks = Checks(description.expectations.exact, description.expectations.identified)
 
     status = verdict(Evidence(valid, attempt, findings, checks))
@@ -104,7 +104,7 @@ def _correct(
     left_domain = corrected & ~criterion.chart.holds(theta).all(axis=0)
 
     wanted = sound & ~lacks_bias & ~left_domain
-    description = backend.describe(criterion.essence, theta, wanted)
+    description = backend.describe(criterion.without_idle_prior, theta, wanted)
     first, second = at_ml.expectations, description.expectations
     exact = xp.where(wanted, second.exact, first.exact & ~lacks_bias)
     identified = xp.where(wanted, second.identified, first.identified)

@@ -27,7 +27,7 @@ def inquire(criterion: Criterion, backend: Backend, progress: Progress) -> Findi
     """
     best = progress.best
     identified = backend.apply(_scores_span, criterion, progress.starts[FIRST_CHOICE])
-    unexplained = best.never_started | (best.stopped_short & criterion.forced)
+    unexplained = best.never_started | (best.stopped_short & criterion.adjusted)
 
     def examine(backend: Backend, progress: Progress) -> Findings:
         return backend.apply(_examine, criterion, progress)
@@ -50,12 +50,12 @@ def _examine(criterion: Criterion, observed: Observed, progress: Progress) -> Fi
     density, (best, starts) = criterion.density, progress
     xp, count = namespace(starts), starts.shape[-1]
     points = [near(criterion, starts[FIRST_CHOICE]), near(criterion, starts[LEAST_ALIKE])]
-    if criterion.forced:
+    if criterion.adjusted:
         points.append(best.theta)
     # They go side by side, as if they were more replicates.
     theta, owners = xp.concatenate(points, axis=1), np.tile(np.arange(count), len(points))
     repeated = take(observed, owners)
-    order = 3 if criterion.forced else 2
+    order = 3 if criterion.adjusted else 2
     expected = expect(density, theta, repeated.plan_or_uncensored, order, QUICK)
     _, logdet, margin = expected.inverse
     if observed.plan is None:  # With no design, the rows' own scores show what they can tell.
@@ -68,7 +68,7 @@ def _examine(criterion: Criterion, observed: Observed, progress: Progress) -> Fi
     singular = (abs(margin) <= SINGULAR) & (fault <= Fault.CUMULANTS.value)
     unsettled = (fault == Fault.CUMULANTS.value) | (fault == Fault.INFORMATION.value)
     vanished = ~(logdet[-1] > xp.fmax(logdet[0], logdet[1]) - VANISHED_LOG_DETERMINANT)
-    needed_them = (best.stopped_short | best.never_started) & criterion.forced
+    needed_them = (best.stopped_short | best.never_started) & criterion.adjusted
     impossible = impossible_rows(criterion, observed, starts[FIRST_CHOICE]).any(axis=0)
     return Findings(
         impossible_row=best.never_started & impossible,

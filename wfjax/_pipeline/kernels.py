@@ -85,7 +85,7 @@ def _iterate(criterion: Criterion, observed: Observed, state: State, shared: Pas
         shared.tolerance,
         shared.max_steps,
         shared.box,
-        exact=shared.table is not None or not criterion.forced,
+        exact=shared.table is not None or not criterion.adjusted,
         rough=shared.rough,
     )
     evaluate = _evaluator(criterion, observed, shared.table)
@@ -97,7 +97,7 @@ def _iterate(criterion: Criterion, observed: Observed, state: State, shared: Pas
 def _evaluator(criterion: Criterion, observed: Observed, table: Table | None) -> newton.Evaluate:
     """The criterion, with its adjustment from the table, or else by a fixed rule."""
     smooth = _smooth_part(criterion, observed)
-    if not criterion.forced:
+    if not criterion.adjusted:
         return smooth
 
     def evaluate(free: Array) -> Local:

@@ -86,7 +86,7 @@ class Problem:
         )
 
     @property
-    def alike(self) -> Array:
+    def like_rows(self) -> Array:
         """How many like rows the information is a multiple of, which a power of |I| divides out."""
         return np.ones(1) if self.sample.covariates else self.observed.size
 

@@ -43,7 +43,7 @@ def estimates_of(
             backend = CompiledBackend(problem, devices, everyone)
         else:
             backend = NumPyBackend(jax.device_get(problem.observed), everyone)
-        task = ~problem.invalid, problem.starts, problem.options, problem.alike
+        task = ~problem.invalid, problem.starts, problem.options, problem.like_rows
         return estimate(criterion, backend, *task)
 
     run_all = side_by_side if compiled and len(methods) > 1 else map
@@ -53,7 +53,7 @@ def estimates_of(
 def _is_worth_compiling(problem: Problem, planned: int) -> bool:
     valid = int(np.count_nonzero(~problem.invalid))
     most = max(valid, planned)
-    large = most >= MIN_REPLICATES or most * problem.observed.values_per_lane >= MIN_VALUES
+    large = most >= MIN_REPLICATES or most * problem.observed.values_per_replicate >= MIN_VALUES
     return large and valid > FEW and is_newton(problem.options.solver)
 
 
@@ -66,7 +66,7 @@ def _estimate_traced(problem: Problem, method: str) -> Estimates:
     criterion = dataclasses.replace(criterion, prior=dataclasses.replace(prior, traced={}))
     given = problem.starts.at(np.arange(len(problem.invalid)))
     options = problem.options._replace(solver=None)
-    arrays = problem.observed, given, problem.invalid, options, problem.alike
+    arrays = problem.observed, given, problem.invalid, options, problem.like_rows
     # A density that closes over a tracer cannot be kept for another call.
     run = _on_tracers if problem.density.traced else _on_tracers_compiled
     on_arrays = functools.partial(run, criterion, tuple(problem.starts.fixed))

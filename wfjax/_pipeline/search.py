@@ -80,7 +80,7 @@ class Search:
             first_choice = likeliest[0]
             if not fixed.any():
                 candidates = list(likeliest)
-        first = self._rough_ml(backend, first_choice) if self.criterion.forced else first_choice
+        first = self._rough_ml(backend, first_choice) if self.criterion.adjusted else first_choice
         return xp.array([first, unknown, first_choice, *candidates])
 
     def _all_starts(self, backend: Backend, starts: Array, failure: Attempt, given: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Move some lanes between the host and a device, on which the rest of each array stays."""
+"""Move some replicates between the host and a device, on which the rest of each array stays."""
 
 import math
 from typing import Any, TypeVar
@@ -10,8 +10,8 @@ import numpy as np
 from wfjax._core.arrays import Array
 
 _T = TypeVar("_T")
-# Up to this many lanes travel as one shape, which compiles once, if they hold few enough values.
-_FEW_LANES = 64
+# Up to this many replicates travel as one shape, which compiles once, if they hold few values.
+_FEW_REPLICATES = 64
 _FEW_VALUES = 1 << 20
 
 
@@ -20,56 +20,56 @@ def has_own_memory(device: Any) -> bool:
     return bool(device.platform != "cpu")
 
 
-def gather(array: Array, lanes: np.ndarray) -> Array:
-    """Some lanes of an array, with that axis first. An array on a device stays there."""
+def gather(array: Array, chosen: np.ndarray) -> Array:
+    """Some replicates of an array, with that axis first. An array on a device stays there."""
     if isinstance(array, jax.Array):
-        return _gather(array, lanes)
+        return _gather(array, chosen)
     array = np.moveaxis(array, -1, 0)
-    if lanes[-1] - lanes[0] == len(lanes) - 1 and (np.diff(lanes) == 1).all():
-        return array[lanes[0] : lanes[-1] + 1]
-    return array[lanes]
+    if chosen[-1] - chosen[0] == len(chosen) - 1 and (np.diff(chosen) == 1).all():
+        return array[chosen[0] : chosen[-1] + 1]
+    return array[chosen]
 
 
-def fetched(tree: _T, lanes: np.ndarray) -> _T:
+def fetched(tree: _T, chosen: np.ndarray) -> _T:
     """`take`, to the host."""
 
     def fetch(array: Array) -> Array:
         if array.shape[-1] == 1:
             return np.asarray(array)
         if isinstance(array, np.ndarray):
-            return array[..., lanes]
-        padded = np.array(_gather(array, _padded(lanes, array)))
-        return np.moveaxis(padded[: len(lanes)], 0, -1)
+            return array[..., chosen]
+        padded = np.array(_gather(array, _padded(chosen, array)))
+        return np.moveaxis(padded[: len(chosen)], 0, -1)
 
     return jax.tree.map(fetch, tree)
 
 
-def replaced(tree: _T, lanes: np.ndarray, parts: _T) -> _T:
-    """A copy of the tree, with `parts` on some lanes."""
+def replaced(tree: _T, chosen: np.ndarray, parts: _T) -> _T:
+    """A copy of the tree, with `parts` on some replicates."""
 
     def replace(array: Array, part: Array) -> Array:
         if isinstance(array, np.ndarray):
             array = array.copy()
-            array[..., lanes] = part
+            array[..., chosen] = part
             return array
-        order = _padded(np.arange(len(lanes)), array)
-        return _scatter(array, lanes[order], part[..., order].astype(array.dtype))
+        order = _padded(np.arange(len(chosen)), array)
+        return _scatter(array, chosen[order], part[..., order].astype(array.dtype))
 
-    return jax.tree.map(replace, tree, parts) if lanes.size else tree
-
-
-def _padded(lanes: np.ndarray, array: Array) -> np.ndarray:
-    """Some lanes of `array`, repeated up to a power of two, so that few shapes compile."""
-    values_per_lane = max(math.prod(array.shape[:-1]), 1)
-    fewest = min(_FEW_LANES, _FEW_VALUES // values_per_lane)
-    return np.resize(lanes, 1 << (max(len(lanes), fewest, 1) - 1).bit_length())
+    return jax.tree.map(replace, tree, parts) if chosen.size else tree
 
 
-@jax.jit
-def _gather(array: Array, lanes: Array) -> Array:
-    return jnp.moveaxis(array, -1, 0)[lanes]
+def _padded(chosen: np.ndarray, array: Array) -> np.ndarray:
+    """Some replicates of `array`, repeated up to a power of two, so that few shapes compile."""
+    values_per_replicate = max(math.prod(array.shape[:-1]), 1)
+    fewest = min(_FEW_REPLICATES, _FEW_VALUES // values_per_replicate)
+    return np.resize(chosen, 1 << (max(len(chosen), fewest, 1) - 1).bit_length())
 
 
 @jax.jit
-def _scatter(array: Array, lanes: Array, part: Array) -> Array:
-    return array.at[..., lanes].set(part)
+def _gather(array: Array, chosen: Array) -> Array:
+    return jnp.moveaxis(array, -1, 0)[chosen]
+
+
+@jax.jit
+def _scatter(array: Array, chosen: Array, part: Array) -> Array:
+    return array.at[..., chosen].set(part)

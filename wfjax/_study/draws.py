@@ -73,7 +73,7 @@ def draw_samples(member: Member, n: int, key: Array, first: int, count: int, dev
 
     def run(kernel: Kernel, static: Any, shared: Any) -> Array:
         task = kernel, static, indices, shared, np.arange(count), n * density.x.size, devices
-        return run_blocks(*task, stay=transfer.has_own_memory(devices[0]), lanes_last=False)
+        return run_blocks(*task, stay=transfer.has_own_memory(devices[0]), replicates_last=False)
 
     def by_inversion(chosen: range | None) -> Array:
         inverse = invert_density(density, member.theta, design, chosen)

@@ -67,7 +67,7 @@ class Tally(NamedTuple):
 
 
 def tally_chunk(estimates: Array, status: Array, covered: Array, truth: np.ndarray) -> Tally:
-    """Tally the replicates where they are. The method is the first axis, and lanes the last."""
+    """Tally the replicates where they are. The arrays are (methods, ..., replicates)."""
     if namespace(estimates) is np:
         return Tally(*_sums(estimates, status, covered, truth))
     return Tally(*jax.device_get(_sums_on_device(estimates, status, covered, truth)))

@@ -19,14 +19,14 @@ NO_DESIGN = "left or interval censoring, for which no design is known"
 
 
 class Observed(NamedTuple):
-    """Everything that a criterion needs of the data, with the lanes last in every array."""
+    """Everything that a criterion needs of the data, with the replicates last in every array."""
 
     parts: list[Part]
     plan: Plan | None  # None if the expected information is not defined.
     size: Array  # The sum of the weights, (R,).
 
     @property
-    def values_per_lane(self) -> int:
+    def values_per_replicate(self) -> int:
         return math.prod(self.parts[0].values.shape[:-1])
 
     @property
@@ -133,26 +133,27 @@ def _censored_part(design: Design, weights: Array, lower: Array, upper: Array) -
 
 
 def censoring_times(times: Array, censored: Array, weights: Array) -> tuple[Array, Array]:
-    """The Kaplan-Meier distribution of the censoring time on each lane: values and shares.
+    """The Kaplan-Meier distribution of the censoring time in each replicate: values and shares.
 
     A failure at a censoring time comes first. What is left after the last time is never censored.
     """
-    xp, lanes = namespace(weights), np.arange(times.shape[1])
+    xp, count = namespace(weights), times.shape[1]
+    each = np.arange(count)
     order = np.lexsort((censored, times), axis=0)
-    times, censored = times[order, lanes], censored[order, lanes]
-    weights = xp.broadcast_to(weights, times.shape)[order, lanes]
+    times, censored = times[order, each], censored[order, each]
+    weights = xp.broadcast_to(weights, times.shape)[order, each]
     at_risk = xp.cumsum(weights[::-1], axis=0)[::-1]
     left = xp.cumprod(1 - censored * weights / xp.where(at_risk > 0, at_risk, 1.0), axis=0)
     # Keep the last censored row at each time, and an infinite time unless nothing can be left.
-    tied = np.concatenate([times[1:] == times[:-1], np.zeros((1, len(lanes)), bool)])
+    tied = np.concatenate([times[1:] == times[:-1], np.zeros((1, count), bool)])
     kept = np.concatenate([censored & ~tied, ~censored[-1:] | (xp is not np or left[-1:] > 0)])
-    times = np.concatenate([times, np.full((1, len(lanes)), np.inf)])
-    left = xp.concatenate([left, xp.zeros((1, len(lanes)))])
+    times = np.concatenate([times, np.full((1, count), np.inf)])
+    left = xp.concatenate([left, xp.zeros((1, count))])
     first = np.argsort(~kept, axis=0, kind="stable")[: kept.sum(axis=0).max()]
-    kept = kept[first, lanes]
-    left = xp.where(kept, left[first, lanes], 0.0)
+    kept = kept[first, each]
+    left = xp.where(kept, left[first, each], 0.0)
     shares = -xp.diff(left, axis=0, prepend=1.0)
-    return np.where(kept, times[first, lanes], np.inf), shares
+    return np.where(kept, times[first, each], np.inf), shares
 
 
 def _pooled(times: Array, shares: Array, count: int) -> tuple[Array, Array]:

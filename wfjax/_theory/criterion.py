@@ -80,7 +80,7 @@ class Criterion:
         return self.method == "wf" and not self.prior.is_jeffreys
 
     @property
-    def forced(self) -> bool:
+    def adjusted(self) -> bool:
         """Whether it has an adjustment, so that every step needs expectations."""
         return self.penalised or METHODS[self.method].adjustment is not None
 
@@ -98,7 +98,7 @@ class Criterion:
         return Criterion(self.density, "ml", NO_PRIOR)
 
     @property
-    def essence(self) -> "Criterion":
+    def without_idle_prior(self) -> "Criterion":
         """The same estimator without a prior that does not move it, so that it compiles once."""
         if self.penalised:
             return self
@@ -107,7 +107,7 @@ class Criterion:
     @property
     def to_solve(self) -> "Criterion":
         """What the solver works on. For "corrected", that is the likelihood."""
-        return self.essence if self.forced else self.likelihood_only
+        return self.without_idle_prior if self.adjusted else self.likelihood_only
 
     def smooth_part(
         self, free: Array, likelihood: Callable[[Array], Likelihood], usable: float = USABLE
@@ -193,7 +193,7 @@ class Criterion:
 
         def evaluate(free: Array) -> Local:
             local = self.smooth_part(free, likelihood)
-            if not self.forced:
+            if not self.adjusted:
                 return local
             assert observed.plan is not None
             if not exact:

@@ -43,7 +43,7 @@ def expectations_from(criterion: Criterion, expected: Expected) -> Expectations:
     density, (covariance, logdet, margin) = criterion.density, expected.inverse
     fault, xp = find_fault(density, expected), namespace(margin)
     # Maximum likelihood needs no cumulant, and only its bias is lost without them.
-    harmless = Fault.NONE if criterion.forced else Fault.CUMULANTS
+    harmless = Fault.NONE if criterion.adjusted else Fault.CUMULANTS
     bias = xp.where(fault == Fault.NONE.value, criterion.own_bias(expected, covariance), np.nan)
     error = xp.zeros(margin.shape)
     if density.vector:

@@ -2,7 +2,7 @@
 
 I is the information of the whole sample and C its inverse. Bartlett's identities give every
 third-order cumulant from T = E[l_i l_j l_k] and V = E[l_i l_jk], so no third derivative is
-taken. Lanes are last.
+taken. Replicates are last.
 """
 
 import math
@@ -37,7 +37,7 @@ class Cumulants(NamedTuple):
 
 
 def cumulants(expected: Expected) -> Cumulants:
-    """The cumulants on the first lane."""
+    """The cumulants on the first replicate."""
     xp, matrix = namespace(expected.information), expected.plan.design.matrix
 
     def summed(tensor: Array) -> Array:

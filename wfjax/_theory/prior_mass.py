@@ -14,7 +14,7 @@ from wfjax._core.settings import quiet
 from wfjax._expect.locate import locate
 from wfjax._model.prior import JointPrior
 
-LogDensity = Callable[[Array], Array]  # Of the free coordinates (d, lanes).
+LogDensity = Callable[[Array], Array]  # Of the free coordinates (d, points).
 _NODES = {1: (257, 4097, 65537), 2: (129, 513, 1025), 3: (41, 61, 81, 121)}  # Along each axis.
 _TOLERANCE = 5e-3  # In the log of the mass, and so in nats of codelength.
 _MAX_PAIRED = 64

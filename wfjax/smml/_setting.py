@@ -33,7 +33,7 @@ class Setting:
         return float(lower), float(upper)
 
     def terms(self, values: Array, theta: Array, order: int = 0) -> list[Array]:
-        """The log-probability (values, lanes) of single observations, and its derivatives."""
+        """The log-probability (values, points) of single observations, and its derivatives."""
         part = Part(self.density.design({}), None, np.asarray(values, float)[:, None])
         shape = len(values), theta.shape[1]
         terms = rows_of(self.density, part, theta, order)[0]
