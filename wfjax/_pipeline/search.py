@@ -5,7 +5,8 @@
 1. The end of that run, with whatever ran away put back on the other side of its start.
 2. The first choice, without the rough estimate.
 3. The likeliest candidate, whatever `init` says.
-4. and 5. Two candidates that are fairly likely, and unlike it.
+4. The likeliest of the candidates that are far from that one in every constrained parameter.
+5. An ordinary candidate.
 
 The starts are one array that a loop runs over, so under `jit` the solver is compiled once.
 """

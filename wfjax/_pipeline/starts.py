@@ -21,8 +21,10 @@ _ARRAY_CHOICES = 2  # An array is tried as given, and at its plainest value.
 # still meet in all their choices. Where that leaves too many, they are drawn at random.
 _WHOLE_GRID, _THINNING, _MAX_COMBINATIONS = 128, 4, 512
 _MAX_ROWS = 256  # Enough to rank starts.
-# The best few candidates are often much the same. The best of so many, drawn at random, are not.
-_LARGER_DRAW, _SMALLER_DRAW = 32, 6
+# The best few candidates are often much the same. A contrasting one differs from the best by a
+# factor of e in every constrained parameter, and an ordinary one is the best of a few at random.
+_CONTRASTING_LOG_DISTANCE = 1.0
+_DRAWN = 6
 _TIE = 1e-9  # Relative. Closer log-likelihoods count as equal, so rounding does not choose.
 _ELEMENTS = 1 << 18  # The most log-densities to hold at once in NumPy,
 _JAX_ELEMENTS = 1 << 14  # and in one turn of a compiled loop.
@@ -46,7 +48,7 @@ class _Scales(NamedTuple):
 def best_candidates(
     criterion: Criterion, observed: Observed, given: Array, fixed: np.ndarray
 ) -> Array:
-    """Three starts (3, d, R): the likeliest candidate, and the best of two random draws of others.
+    """Three starts (3, d, R): the likeliest candidate, a contrasting one, and an ordinary one.
 
     The entries of `given` (d, R) that are `fixed` stay as they are.
     """
@@ -59,8 +61,12 @@ def best_candidates(
     xp, order = namespace(loglik, choices), np.arange(len(loglik))[:, None]
     best = _first_best(loglik)
     others = xp.where(order == best, -np.inf, loglik)
-    drawn = [xp.asarray(draw)[_first_best(others[draw])] for draw in _draws(len(loglik))]
-    picks = xp.asarray(combinations)[:, xp.array([best, *drawn])]
+    contrasts = _contrasts(criterion, choices, xp.asarray(combinations)[:, best])
+    contrasting = contrasts[np.arange(d)[:, None], combinations].all(axis=0)
+    second = _first_best(xp.where(contrasting, others, -np.inf))
+    drawn = _draw(len(loglik))
+    third = xp.asarray(drawn)[_first_best(others[drawn])]
+    picks = xp.asarray(combinations)[:, xp.array([best, second, third])]
     return choices[np.arange(d)[:, None, None], picks, np.arange(given.shape[1])].swapaxes(0, 1)
 
 
@@ -150,11 +156,18 @@ def _combinations(shapes: tuple[tuple[int, ...], ...], fixed: tuple[bool, ...]) 
 
 
 @functools.cache
-def _draws(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two sets of combinations, which are disjoint if `count` allows it."""
-    larger, smaller = (max(min(most, count // 4), 1) for most in (_LARGER_DRAW, _SMALLER_DRAW))
-    order = np.random.default_rng(0).permutation(count)
-    return order[:larger], order[-smaller:]
+def _draw(count: int) -> np.ndarray:
+    """A few of `count` combinations, and no more than a quarter of them."""
+    return np.random.default_rng(0).permutation(count)[-max(min(_DRAWN, count // 4), 1) :]
+
+
+def _contrasts(criterion: Criterion, choices: Array, picked: Array) -> Array:
+    """Which choices (d, choices, R) are far from those `picked` (d, R), or have no constraint."""
+    chart, (d, _, count) = criterion.chart, choices.shape
+    free = chart.to_free(choices.reshape(d, -1)).reshape(choices.shape)
+    own = free[np.arange(d)[:, None], picked, np.arange(count)]
+    far = abs(free - own[:, None]) > _CONTRASTING_LOG_DISTANCE
+    return far | ~chart.logarithmic[:, None, None]
 
 
 def _first_best(loglik: Array) -> Array:
