@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
-from wfjax._core.arrays import Array, is_traced
+from wfjax._core.arrays import Array, ArrayLike, Numbers, is_traced
 from wfjax._model.prior_types import FisherPower, Prior
 
 __all__ = [
@@ -43,49 +43,49 @@ _RULES: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def half_cauchy(scale: Array = 1) -> Prior:
+def half_cauchy(scale: Numbers = 1) -> Prior:
     """The density 2 / (π scale (1 + (θ / scale)²)) on θ ≥ 0: the paper's choice for the Weibull."""
     values = _checked("half_cauchy", scale=(scale, _POSITIVE))
     return Prior("half_cauchy", values, _HALF_LINE, True, _half_cauchy)
 
 
-def cauchy(loc: Array = 0, scale: Array = 1) -> Prior:
+def cauchy(loc: Numbers = 0, scale: Numbers = 1) -> Prior:
     """The density 1 / (π scale (1 + ((θ - loc) / scale)²)) on the real line."""
     values = _checked("cauchy", loc=(loc, _FINITE), scale=(scale, _POSITIVE))
     return Prior("cauchy", values, _REAL, True, _cauchy)
 
 
-def normal(loc: Array = 0, scale: Array = 1) -> Prior:
+def normal(loc: Numbers = 0, scale: Numbers = 1) -> Prior:
     """The normal density with mean `loc` and standard deviation `scale`."""
     values = _checked("normal", loc=(loc, _FINITE), scale=(scale, _POSITIVE))
     return Prior("normal", values, _REAL, True, _normal)
 
 
-def half_normal(scale: Array = 1) -> Prior:
+def half_normal(scale: Numbers = 1) -> Prior:
     """The density of |Z|, where Z is normal with mean 0 and standard deviation `scale`."""
     values = _checked("half_normal", scale=(scale, _POSITIVE))
     return Prior("half_normal", values, _HALF_LINE, True, _half_normal)
 
 
-def gamma(shape: Array, rate: Array = 1) -> Prior:
+def gamma(shape: Numbers, rate: Numbers = 1) -> Prior:
     """The density proportional to θ^(shape - 1) exp(-rate θ) on θ ≥ 0, with mean shape / rate."""
     values = _checked("gamma", shape=(shape, _POSITIVE), rate=(rate, _POSITIVE))
     return Prior("gamma", values, _HALF_LINE, True, _gamma)
 
 
-def beta(a: Array, b: Array) -> Prior:
+def beta(a: Numbers, b: Numbers) -> Prior:
     """The density proportional to θ^(a - 1) (1 - θ)^(b - 1) on the unit interval."""
     values = _checked("beta", a=(a, _POSITIVE), b=(b, _POSITIVE))
     return Prior("beta", values, _UNIT, True, _beta)
 
 
-def uniform(low: Array = 0, high: Array = 1) -> Prior:
+def uniform(low: Numbers = 0, high: Numbers = 1) -> Prior:
     """The density 1 / (high - low) between two finite ends. For the whole line, see `flat`."""
     values = _checked("uniform", low=(low, _FINITE), high=(high, _FINITE))
     return Prior("uniform", values, _interval("uniform", **values), True, _uniform)
 
 
-def log_uniform(low: Array = 0, high: Array = math.inf) -> Prior:
+def log_uniform(low: Numbers = 0, high: Numbers = math.inf) -> Prior:
     """The density proportional to 1 / θ between `low` and `high`.
 
     It is proper if every end is finite and positive, as a traced end is taken to be. Otherwise it
@@ -102,7 +102,7 @@ def flat() -> Prior:
     return Prior("flat", {}, _REAL, False, _flat)
 
 
-def fisher_power(c: Array) -> FisherPower:
+def fisher_power(c: Numbers) -> FisherPower:
     """The joint prior proportional to |I|^c, where I is the Fisher information.
 
     It is not normalised, and counts as improper. c = 1/2 is Jeffreys' prior, and with c = 1 the
@@ -119,7 +119,7 @@ def jeffreys() -> FisherPower:
     return FisherPower(0.5)
 
 
-def _cauchy(value: Array, loc: Array, scale: Array) -> Array:
+def _cauchy(value: Array, loc: ArrayLike, scale: Array) -> Array:
     return -math.log(math.pi) - jnp.log(scale) - jnp.log1p(((value - loc) / scale) ** 2)
 
 
@@ -127,7 +127,7 @@ def _half_cauchy(value: Array, scale: Array) -> Array:
     return math.log(2) + _cauchy(value, 0.0, scale)
 
 
-def _normal(value: Array, loc: Array, scale: Array) -> Array:
+def _normal(value: Array, loc: ArrayLike, scale: Array) -> Array:
     return -0.5 * math.log(2 * math.pi) - jnp.log(scale) - 0.5 * ((value - loc) / scale) ** 2
 
 
@@ -161,7 +161,7 @@ def _reciprocal(value: Array, low: Array, high: Array) -> Array:
     return -jnp.log(value)
 
 
-def _checked(prior: str, **given: tuple[Array, str]) -> dict[str, Any]:
+def _checked(prior: str, **given: tuple[Numbers, str]) -> dict[str, Any]:
     """Hyperparameters in float64, from `name=(value, rule)`."""
     values = {name: _number(f"{prior}: {name}", *item) for name, item in given.items()}
     shapes = {name: np.shape(value) for name, value in values.items()}
@@ -172,7 +172,7 @@ def _checked(prior: str, **given: tuple[Array, str]) -> dict[str, Any]:
     return values
 
 
-def _number(label: str, value: Array, rule: str) -> Array:
+def _number(label: str, value: Numbers, rule: str) -> ArrayLike:
     if is_traced(value):
         return jnp.asarray(value, float)
     try:

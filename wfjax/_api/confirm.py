@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, ArrayLike, abs
 from wfjax._core.status import Status
 from wfjax._graph.definition import AsWritten, Definition
 from wfjax._graph.guard import MARGIN, TOLERANCES, Reference
@@ -35,11 +35,13 @@ def confirmed(
 
 def _estimates_agree(problem: Problem, found: Any) -> bool:
     count = len(problem.invalid)
-    for lane in range(0, count, -(-count // _REPLICATES)):
-        if problem.invalid[lane]:
+    for replicate in range(0, count, -(-count // _REPLICATES)):
+        if problem.invalid[replicate]:
             continue
-        theta, loglik, status = (_one(a, lane) for a in (found.theta, found.loglik, found.status))
-        if not agrees_at(problem, lane, theta, loglik if status in _FOUND else None):
+        theta, loglik, status = (
+            _one(a, replicate) for a in (found.theta, found.loglik, found.status)
+        )
+        if not agrees_at(problem, replicate, theta, loglik if status in _FOUND else None):
             return False
     return True
 
@@ -52,13 +54,13 @@ def _one(array: Array, index: int, axis: int = -1) -> Array:
     return np.asarray(array[index] if axis == 0 else array[..., index])
 
 
-def agrees_at(problem: Problem, lane: int, theta: Array, loglik: Array | None) -> bool:
+def agrees_at(problem: Problem, replicate: int, theta: Array, loglik: Array | None) -> bool:
     """Whether one replicate's log-likelihood at `theta` (d,) is JAX's. It is None if not found."""
     density, sample, source = problem.density, problem.sample, problem.density.source
-    inputs = {name: _one(value, lane, 0) for name, value in sample.covariates.items()}
-    inputs[source.x.data] = _one(sample.values, lane, 0)
+    inputs = {name: _one(value, replicate, 0) for name, value in sample.covariates.items()}
+    inputs[source.x.data] = _one(sample.values, replicate, 0)
     inputs.update(name_variables(source.parameters, theta[:, None]))
-    weights = 1.0 if sample.weights is None else _one(sample.weights, lane, 0)
+    weights = 1.0 if sample.weights is None else _one(sample.weights, replicate, 0)
     if loglik is not None and sample.lower is None and not source.normalize:
         is_left_to_jax = isinstance(source.logpdf.data, AsWritten)
         return is_left_to_jax or _total_agrees(source.logpdf_definition, inputs, weights, loglik)
@@ -66,7 +68,7 @@ def agrees_at(problem: Problem, lane: int, theta: Array, loglik: Array | None) -
     # The total holds integrals, or there is none. So the rows are compared one by one.
     exact = censored = np.broadcast_to(weights > 0, len(inputs[source.x.data]))
     if sample.lower is not None and sample.upper is not None:
-        lower, upper = _one(sample.lower, lane, 0), _one(sample.upper, lane, 0)
+        lower, upper = _one(sample.lower, replicate, 0), _one(sample.upper, replicate, 0)
         exact, censored = exact & (lower == upper), censored & (upper == np.inf)
         if density.logsf is not None and density.logsf.elementwise:
             at_limit = {**inputs, source.x.data: lower}
@@ -76,7 +78,7 @@ def agrees_at(problem: Problem, lane: int, theta: Array, loglik: Array | None) -
 
 
 def _total_agrees(
-    definition: Definition, inputs: dict[str, Array], weights: Array, loglik: Array
+    definition: Definition, inputs: dict[str, Array], weights: ArrayLike, loglik: Array
 ) -> bool:
     arguments = [inputs[node.data] for node in definition.inputs]
     rows = len(arguments[0])

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from wfjax._api.confirm import agrees_at
-from wfjax._core.arrays import Array, is_traced, namespace
+from wfjax._core.arrays import Array, ArrayLike, MaskLike, abs, is_traced, namespace
 from wfjax._core.errors import ModelError
 from wfjax._core.linear import SINGULAR, Inverse
 from wfjax._core.settings import quiet
@@ -64,7 +64,7 @@ class Member:
     rows: Rows
     plan: Plan
 
-    def expected(self, order: int) -> tuple[Expected, Array]:
+    def expected(self, order: int) -> tuple[Expected, ArrayLike]:
         return checked_expectations(self.density, self.theta, self.plan, order)
 
     def prior(self, given: Any, methods: Sequence[str]) -> JointPrior:
@@ -124,7 +124,7 @@ def member_of(
 
 def checked_expectations(
     density: Density, theta: Array, plan: Plan, order: int
-) -> tuple[Expected, Array]:
+) -> tuple[Expected, ArrayLike]:
     """The expectations, and a factor of one. If a check fails it is NaN, or this raises."""
     expected = expect(density, theta, plan, order)
     fault = find_fault(density, expected)[0]
@@ -239,7 +239,7 @@ def first_order_bias(member: Member, method: str, prior: Any, less: str | None =
         own = criterion.own_bias(expected, covariance) + criterion.prior_bias(
             member.theta, covariance
         )
-        valid = criterion.domain.holds(member.theta).all()
+        valid: MaskLike = criterion.domain.holds(member.theta).all()
         if criterion.penalised:
             valid = valid & (abs(joint.log_density(member.theta, 0)[0]) < np.inf)
         return namespace(own, valid).where(valid, own, np.nan)

@@ -5,9 +5,11 @@ functions run in JAX when an argument is a JAX array: in batch kernels and under
 Tensor axes come first and lanes (rows, replicates) last, so that inner loops are long.
 """
 
+import builtins
 import functools
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +17,29 @@ import numpy as np
 
 from wfjax._core.threads import check_interrupt
 
-Array: TypeAlias = Any
-Mask: TypeAlias = Any
+# Where an array may have no axes, as in a single fit, a NumPy scalar stands in for it.
+Array: TypeAlias = np.ndarray | jax.Array
+ArrayLike: TypeAlias = Array | float  # Good for arithmetic, but not sure to have a shape.
+Mask: TypeAlias = Array  # Of booleans.
+MaskLike: TypeAlias = Mask | np.bool_  # One flag may serve for all.
+Indices: TypeAlias = Array | Sequence[int] | slice
+Numbers: TypeAlias = ArrayLike | np.number | Sequence["Numbers"]  # As a user may give them.
+
+
 _T = TypeVar("_T")
+_A = TypeVar("_A", bound=ArrayLike)
 _SHORT = 8
 _FLAGS = (np.bool_, bool)
 _PLAIN = (np.ndarray, np.generic, float, int, type(None))
 
+# The builtin itself. By its own signature, mypy infers `object` for a union of arrays.
+abs = cast(Callable[[_A], _A], builtins.abs)
+# None, for a field of a record that its readers know to be there when they need it: a third moment
+# if they asked for one, or the values of rows that are exact. Elsewhere, write `Array | None`.
+ABSENT = cast(Array, None)
 
-def namespace(*arrays: Array) -> Any:
+
+def namespace(*arrays: ArrayLike | np.generic | None) -> ModuleType:
     """`jax.numpy` if any argument is a JAX array, and otherwise `numpy`."""
     for array in arrays:
         if not isinstance(array, _PLAIN) and isinstance(array, jax.Array):
@@ -37,7 +53,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def frozen(array: Array) -> Array:
+def frozen(array: _A) -> _A:
     """The array, as a constant for JAX's differentiation."""
     return array if namespace(array) is np else jax.lax.stop_gradient(array)
 
@@ -73,7 +89,9 @@ def greatest(array: Array) -> Array:
     return functools.reduce(jnp.maximum, array)
 
 
-def loop(proceed: Callable[[_T], Array], step: Callable[[_T], _T], state: _T, xp: Any) -> _T:
+def loop(
+    proceed: Callable[[_T], MaskLike], step: Callable[[_T], _T], state: _T, xp: ModuleType
+) -> _T:
     if xp is jnp:
         return jax.lax.while_loop(proceed, step, state)
     while proceed(state):
@@ -82,14 +100,16 @@ def loop(proceed: Callable[[_T], Array], step: Callable[[_T], _T], state: _T, xp
     return state
 
 
-def pick(condition: Array, if_true: Array, if_false: Array) -> Array:
+def pick(
+    condition: MaskLike | bool, if_true: ArrayLike | np.generic, if_false: ArrayLike | np.generic
+) -> Array:
     """`where`, which leaves scalars as they are."""
     if isinstance(condition, _FLAGS):
-        return if_true if condition else if_false
+        return if_true if condition else if_false  # type: ignore[return-value]  # It has no axes.
     return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
-def choose(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
+def choose(condition: MaskLike | bool, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
     """`where` over tuples of arrays, which skips a branch that no lane is known to take."""
     if isinstance(condition, _FLAGS):
         return if_true() if condition else if_false()
@@ -103,14 +123,14 @@ def choose(condition: Array, if_true: Callable[[], _T], if_false: Callable[[], _
     )
 
 
-def take(tree: _T, chosen: Any) -> _T:
+def take(tree: _T, chosen: Indices) -> _T:
     """Some of the lanes of every array. One with a single lane is shared, and stays whole."""
     return jax.tree.map(
         lambda a: a if getattr(a, "shape", ())[-1:] in ((), (1,)) else a[..., chosen], tree
     )
 
 
-def put(tree: _T, chosen: Any, parts: _T) -> None:
+def put(tree: _T, chosen: Indices, parts: _T) -> None:
     """Overwrite some of the lanes of every NumPy array."""
     for array, part in zip(jax.tree.leaves(tree), jax.tree.leaves(parts), strict=True):
         array[..., chosen] = part

@@ -3,15 +3,15 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from wfjax._core.arrays import Array, computed_once, greatest, namespace
+from wfjax._core.arrays import Array, abs, computed_once, greatest, namespace
 
 # At points (d, K): the values (k, K), and for each the error that can be tolerated.
-Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Function = Callable[[Array], tuple[Array, Array]]
 _FEWEST, _MOST = 4, 64
 _SIZES = 2, 4, 16, 24, 32, 64  # Few, since each shape of table compiles its own kernel.
 _CHECKS = 24  # Random points at which a table is held against the function.
@@ -23,7 +23,7 @@ _WORTH_CUTTING = 8  # A table so many times smaller is worth the loss of that ma
 class Table(NamedTuple):
     coefficients: Array  # (k, n_1, ..., n_d).
     centre: Array  # (d, 1)
-    radius: Array
+    radius: Array  # (d, 1)
 
     def holds(self, points: Array, share: float = 1.0) -> Array:
         return greatest(abs((points - self.centre) / self.radius)) <= share
@@ -41,13 +41,13 @@ class Table(NamedTuple):
         total = self.coefficients.transpose(0, *(1 + axis for axis in order))
         for count, axis in enumerate(reversed(order)):
             terms = _basis(x[axis], self.coefficients.shape[1 + axis])
-            long = len(terms) > _FEWEST
-            if long and not count:
+            if not isinstance(terms, list) and not count:
                 total = total @ terms
                 continue
             total = total if count else total[..., None]
-            total = sum(total[..., degree, :] * term for degree, term in enumerate(terms))
-            total = computed_once(total) if long else total
+            products = (total[..., degree, :] * term for degree, term in enumerate(terms))
+            total = cast(Array, sum(products))  # There is at least one.
+            total = total if isinstance(terms, list) else computed_once(total)
         return total
 
     def with_jacobian(self) -> "Table":
@@ -60,7 +60,7 @@ class Table(NamedTuple):
         return self._replace(coefficients=np.concatenate([self.coefficients, jacobian]))
 
 
-def _basis(x: Array, count: int) -> Array:
+def _basis(x: Array, count: int) -> Array | list[Array]:
     """Chebyshev polynomials by degree. A few stay apart, so that XLA fuses them with their use."""
     xp, square = namespace(x), 2 * x * x - 1
     terms = [xp.ones_like(x), x, square, 2 * x * square - x]
@@ -113,7 +113,7 @@ def _tabulate(
         series = values[:, :size].reshape(-1, *counts)
         for axis, count in enumerate(counts, 1):
             series = np.moveaxis(np.tensordot(_analysis(count), series, (1, axis)), 0, axis)
-        sizes = (abs(series).T / tolerance.min(axis=1)).max(axis=-1).T
+        sizes = np.asarray(abs(series).T / tolerance.min(axis=1)).max(axis=-1).T
         by_axis = [
             np.moveaxis(sizes, axis, 0).reshape(counts[axis], -1).max(1) for axis in range(d)
         ]
@@ -143,7 +143,7 @@ def _shapes(by_axis: list[np.ndarray]) -> list[list[int]]:
     return [lean, full] if math.prod(full) >= _WORTH_CUTTING * math.prod(lean) else [full]
 
 
-def _resized(series: np.ndarray, shape: list[int]) -> np.ndarray:
+def _resized(series: Array, shape: list[int]) -> np.ndarray:
     """The series (k, ...), cut or padded with zeros."""
     widths = [(0, max(new - old, 0)) for new, old in zip(shape, series.shape[1:], strict=True)]
     return np.pad(series, [(0, 0), *widths])[(slice(None), *map(slice, shape))]

@@ -11,7 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from wfjax._core import logarithm
-from wfjax._core.arrays import Array, computed_once, diagonal, namespace, pick, total
+from wfjax._core.arrays import (
+    Array,
+    ArrayLike,
+    abs,
+    computed_once,
+    diagonal,
+    namespace,
+    pick,
+    total,
+)
 
 SINGULAR = 1e-13  # A scaled eigenvalue below this is rounding error.
 LEAST_CURVATURE = SINGULAR / 10  # What stands in for a scaled eigenvalue or pivot of nil.
@@ -21,12 +30,13 @@ _JACOBI_SWEEPS = {1: 0, 2: 1, 3: 4}
 
 
 class Inverse(NamedTuple):
-    matrix: Array
-    logdet: Array
-    margin: Array  # The least eigenvalue or pivot, after scaling.
+    matrix: Array  # (d, d, lanes)
+    logdet: Array  # (lanes,)
+    margin: Array  # (lanes,): the least eigenvalue or pivot, after scaling.
 
 
 def times(matrix: Array, vector: Array) -> Array:
+    """The product (d, lanes) with a vector (d, lanes)."""
     return total(matrix * vector, 1)
 
 
@@ -121,8 +131,9 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     sides = [right[i] for i in range(d)]
     sizes = [pick(rows[i][i] == 0, 1.0, abs(rows[i][i])) for i in range(d)]
     log = np.log if xp is np else logarithm.log
-    margin: Array = np.inf
-    logdet, inverses = 0.0, []
+    margin: ArrayLike = np.inf
+    logdet: ArrayLike = 0.0
+    inverses = []
     for k in range(d):
         margin = xp.minimum(margin, rows[k][k] / sizes[k])
         pivot = xp.maximum(abs(rows[k][k]), LEAST_CURVATURE * sizes[k])
@@ -137,4 +148,4 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
         for j in range(k + 1, d):
             sides[k] = sides[k] - rows[k][j] * sides[j]
         sides[k] = sides[k] * inverses[k]
-    return xp.array(sides), logdet, margin
+    return xp.array(sides), logdet, margin  # type: ignore[return-value]  # Arrays, as d > 0.

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, ArrayLike
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
-def polynomial(coefficients: list[float], x: Array) -> Array:
+def polynomial(coefficients: list[float], x: Array) -> ArrayLike:
     """Σ c_k x^k, by Horner's rule."""
-    total: Array = coefficients[-1]
+    total: ArrayLike = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import ABSENT, Array
 from wfjax._core.errors import DataError
 from wfjax._data.convert import Unreadable, is_a, is_frame, to_float64
 from wfjax._data.labels import labelled, spell_label
@@ -18,7 +18,7 @@ class Column:
     """An argument while it is being read."""
 
     name: str  # As messages quote it.
-    values: Array = None
+    values: Array = ABSENT  # Until they have been read.
     replicated: bool = False  # Whether axis 0 runs over replicates, and axis 1 over rows.
     index: Any = None  # The pandas index of axis 0.
     header: tuple[Any, ...] | None = None  # A table's labels for its last axis.

@@ -198,14 +198,14 @@ def _from_columns(columns: Sequence[Any], count: int) -> np.ndarray:
     return result
 
 
-def _from_pandas_frame(frame: Any) -> np.ndarray:
+def _from_pandas_frame(frame: Any) -> Array:
     if all(isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes):
         return _from_numpy(frame.to_numpy())
     # A common dtype for mixed columns would round integers and hide which column is text.
     return _from_columns([column for _, column in frame.items()], len(frame))
 
 
-def _from_pandas(series: Any) -> np.ndarray:
+def _from_pandas(series: Any) -> Array:
     dtype = series.dtype
     if isinstance(dtype, np.dtype):
         return _from_numpy(series.to_numpy())
@@ -215,7 +215,7 @@ def _from_pandas(series: Any) -> np.ndarray:
     return _from_items(series.tolist())
 
 
-def _from_polars(series: Any) -> np.ndarray:
+def _from_polars(series: Any) -> Array:
     dtype = series.dtype
     # Polars would round integers on its way to NumPy if a null made them floats.
     narrow = dtype.is_integer() and "128" not in str(dtype) and not series.null_count()

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, Mask, namespace
 from wfjax._core.errors import DataError
 from wfjax._data.columns import Column, check_alignment, read_column
 from wfjax._data.convert import is_frame
@@ -136,7 +136,7 @@ def read_sample(
         lower, upper = (bound.reshape(values.shape) for bound in bounds)
     limits = _spread(limit, layout.n, "`data`") if limit else None
     check_alignment([observed, *others])
-    if limit and limit.concrete and observed.concrete and (mask is None or mask.concrete):
+    if limits is not None and all(c.concrete for c in (limit, observed, mask) if c):
         beyond = (values > limits) & (True if lower is None else lower == upper)
         layout.reject(
             observed,
@@ -184,7 +184,7 @@ class _Layout:
         self.replicates, self.n, self.batch = replicates, n, batch
         self.invalid = np.zeros(replicates, bool)
 
-    def reject(self, column: Column, faulty: np.ndarray, cause: str) -> None:
+    def reject(self, column: Column, faulty: Mask, cause: str) -> None:
         if column.replicated and len(faulty) == self.replicates:
             self.invalid |= faulty.reshape(self.replicates, -1).any(axis=1)
         else:
@@ -238,7 +238,7 @@ class _Layout:
         empty = ~values.any(axis=1)
         if column.replicated and len(values) == self.replicates:
             self.invalid |= empty
-        elif empty[0]:
+        elif not values[0].any():
             raise DataError("`weights` are all zero. Give at least one row a positive weight.")
         return values
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, choose, namespace, pick
+from wfjax._core.arrays import Array, ArrayLike, abs, choose, namespace, pick
 from wfjax._graph.ops import OPS
 
+NIL = np.zeros(())  # For a part of a point that is not used. It broadcasts to any shape.
 _LEAST_OFFSET = 1e-300  # Keeps the offset's sign; its logarithm goes on falling.
 _FARTHEST = 1e7  # Beyond this logarithm of an offset, a log-density has no digits left.
 
@@ -21,7 +22,7 @@ class Points(NamedTuple):
 
 
 class Interval:
-    def __init__(self, lower: Array, upper: Array) -> None:
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower, self.upper = lower, upper
         xp = namespace(lower, upper)
         self._below, self._above = xp.isfinite(lower), xp.isfinite(upper)
@@ -37,7 +38,7 @@ class Interval:
         near = near if xp is np else xp.nan_to_num(near, nan=-_FARTHEST)
         return choose(
             self.whole_line,
-            lambda: Points(centre, shift, 0.0, 0.0),
+            lambda: Points(centre, shift, NIL, NIL),
             lambda: choose(
                 self._below & self._above, lambda: self._between(near), lambda: self._beyond(near)
             ),

@@ -9,7 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, diagonal, frozen, is_traced, namespace, weighted
+from wfjax._core.arrays import (
+    ABSENT,
+    Array,
+    MaskLike,
+    abs,
+    diagonal,
+    frozen,
+    is_traced,
+    namespace,
+    weighted,
+)
 from wfjax._core.errors import ModelError
 from wfjax._core.linear import Inverse, invert, scale_of
 from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate, nodes_near
@@ -53,7 +63,7 @@ class Expected(NamedTuple):
     moments: Moments  # Of each row, in its local parameters.
     plan: Plan
     slope: Array | None = None  # The derivative (d, d, d, R) of a closed-form information.
-    collinear: Mask = np.False_  # Where rounding error has ruined the third moments.
+    collinear: MaskLike = np.False_  # Where rounding error has ruined the third moments.
     known_inverse: Inverse | None = None
     known_push: Array | None = None
 
@@ -150,7 +160,7 @@ def find_fault(density: Density, expected: Expected) -> Array:
         return xp.where(follows, fault, int(Fault.SAMPLER))
     settled = expected.worst(moments.error) <= TOLERANCE
     checks = []
-    if moments.third_error is not None:
+    if moments.third_error is not ABSENT:
         checks.append((Fault.CUMULANTS, expected.worst(moments.third_error) <= TOLERANCE))
     mass = expected.worst(abs(moments.log_mass))
     if not density.source.normalize:

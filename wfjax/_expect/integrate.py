@@ -2,14 +2,18 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from wfjax._core.arrays import (
+    ABSENT,
     Array,
+    ArrayLike,
+    abs,
     broadcast,
     common_shape,
     frozen,
@@ -18,7 +22,7 @@ from wfjax._core.arrays import (
     put,
     take,
 )
-from wfjax._expect.coordinates import Points
+from wfjax._expect.coordinates import NIL, Points
 from wfjax._expect.interpolate import MIN_LANES, interpolated
 from wfjax._expect.moments import Moments, from_nodes
 from wfjax._expect.nodes import (
@@ -90,7 +94,7 @@ def _integrate(
     density: Density,
     order: int,
     effort: Effort,
-    xp: Any,
+    xp: ModuleType,
     eta: Array,
     features: dict[str, Array],
     within: tuple[Array, Array] | None,
@@ -131,7 +135,7 @@ def nodes_near(
     density: Density, eta: tuple[float, ...], features: tuple[tuple[str, float], ...]
 ) -> Nodes:
     """Nodes over a fixed support for one row, far enough into the tails to serve nearby too."""
-    given = {name: np.array([value]) for name, value in features}
+    given: dict[str, Array] = {name: np.array([value]) for name, value in features}
     return place_nodes(density, whole_support(density, np.array(eta)[:, None], given), _RULES[1])
 
 
@@ -157,7 +161,7 @@ def whole_support(density: Density, eta: Array, features: dict[str, Array]) -> R
     return Region(eta, features, lower, upper)
 
 
-def _narrow(density: Density, region: Region, above: Array, up_to: Array) -> Region:
+def _narrow(density: Density, region: Region, above: ArrayLike, up_to: ArrayLike) -> Region:
     xp = namespace(region.lower, region.upper, above, up_to)
     if density.support.discrete:
         above, up_to = xp.floor(above) + 1, xp.floor(up_to)
@@ -187,7 +191,7 @@ def _refine(
     def forgiven(moments: Moments, slack: Array) -> Moments:
         """Less the error that rounding in the log-density explains, which no rule can mend."""
         log_mass = moments.log_mass - unit_mass * np.clip(moments.log_mass, -slack, slack)
-        third = np.maximum(moments.third_error - slack, 0) if order == 3 else None
+        third = np.maximum(moments.third_error - slack, 0) if order == 3 else ABSENT
         error = np.maximum(moments.error - slack, 0)
         return moments._replace(log_mass=log_mass, error=error, third_error=third)
 
@@ -232,7 +236,7 @@ def _rounding(density: Density, region: Region) -> Array:
     """The rounding error in the log-density at its mode, within a limit."""
     region = without_empty(density, region)[0]
     interval, place = find_mass(density, region, _RULES[0])
-    mode = interval.points(place.centre, 0.0)
+    mode = interval.points(place.centre, NIL)
     terms = on_lanes(density.terms, density, region, {density.x.data: mode.anchor + mode.offset})
     size = sum(np.where(np.isfinite(term), abs(term), 0.0) for term in terms)
     return np.minimum(_ROUNDING * size, _MAX_ROUNDING)
@@ -253,11 +257,11 @@ def _apply(
         xp.concatenate([at_nodes, of_tail[..., None, :]], axis=-2)
         for at_nodes, of_tail in zip(terms, tail.log_mass_derivatives(), strict=True)
     ]
-    marks = (a if a is None else namespace(a).pad(a, ((0, 1), (0, 0))) for a in nodes[2:])
+    marks = (a if a is ABSENT else namespace(a).pad(a, ((0, 1), (0, 0))) for a in nodes[2:])
     moments = from_nodes(terms[0], terms[1:], order, *marks)
     # The tail's error counts for less as it empties, though its score grows.
     extra = xp.nan_to_num(tail.error * xp.exp((tail.log_mass - moments.log_mass) / 2))
-    third_error = moments.third_error + extra if order == 3 else None
+    third_error = moments.third_error + extra if order == 3 else ABSENT
     return moments._replace(error=moments.error + extra, third_error=third_error)
 
 

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, broadcast, loop, namespace, pick
+from wfjax._core.arrays import Array, Mask, MaskLike, broadcast, loop, namespace, pick
+from wfjax._expect.coordinates import NIL
 
 Height = Callable[[Array, Array], Array]  # The log-density at centre + shift, -inf where invalid.
+_Zoom = tuple[Array, ...]  # What `_bracket` gives, and whether each lane has settled.
 _SURVEY = np.sinh(np.linspace(-7, 7, 29))[:, None]
 _SURVEY_OF_LINE = np.sinh(_SURVEY / 2)
 _ZOOM = np.linspace(0, 1, 17)[1:, None]
@@ -37,29 +39,28 @@ def stretch(v: Array) -> tuple[Array, Array]:
     return (outer - 1 / outer) / 2, xp.log((outer + 1 / outer) * (grown + 1 / grown) / 4)
 
 
-def locate(height: Height, hints: Array, whole_line: Array, rungs: int, drop: float) -> Place:
+def locate(height: Height, hints: Array, whole_line: Mask | bool, rungs: int, drop: float) -> Place:
     """The highest hump, and how far from it the density stays within `drop` of its top."""
     xp, lanes = namespace(hints, whole_line), hints.shape[-1]
     survey = broadcast(pick(whole_line, _SURVEY_OF_LINE, _SURVEY), (len(_SURVEY), lanes))
 
-    def zoom(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        centre, left, right, _, settled, count = state
+    def unfinished(pair: tuple[_Zoom, int]) -> MaskLike:
+        (*_, settled), count = pair
+        return ~settled.all() & (count < _MAX_ZOOMS)
+
+    def zoom(pair: tuple[_Zoom, int]) -> tuple[_Zoom, int]:
+        state, count = pair
+        centre, left, right, _, settled = state
         grid = xp.concatenate(
             [centre[None], centre - (centre - left) * _ZOOM, centre + (right - centre) * _ZOOM]
         )
         new = _bracket(height, grid)
         # A settled lane stays as it is, so that it does not depend on the others.
         kept = [xp.where(settled, old, each) for old, each in zip(state, new, strict=False)]
-        return (*kept, settled | ~(4 * (new[2] - new[1]) < right - left), count + 1)
+        return (*kept, settled | ~(4 * (new[2] - new[1]) < right - left)), count + 1
 
-    state: tuple[Array, ...] = (
-        *_bracket(height, xp.concatenate([hints, survey])),
-        xp.zeros(lanes, bool),
-        0,
-    )
-    centre, left, right, top, *_ = loop(
-        lambda state: ~state[4].all() & (state[5] < _MAX_ZOOMS), zoom, state, xp
-    )
+    first = (*_bracket(height, xp.concatenate([hints, survey])), xp.zeros(lanes, bool))
+    centre, left, right, top, _ = loop(unfinished, zoom, (first, 0), xp)[0]
     width = xp.minimum(centre - left, right - centre)
     width = xp.where(width > 0, width, 1.0)
 
@@ -72,7 +73,7 @@ def locate(height: Height, hints: Array, whole_line: Array, rungs: int, drop: fl
 def _bracket(height: Height, grid: Array) -> tuple[Array, ...]:
     """The highest point, the nearest on each side that are lower by one, and its height."""
     xp = namespace(grid)
-    heights = height(grid, 0.0)
+    heights = height(grid, NIL)
     top = heights.max(axis=0)
     best = grid[heights.argmax(axis=0), np.arange(grid.shape[1])]
     low = heights < top - 1
@@ -82,7 +83,7 @@ def _bracket(height: Height, grid: Array) -> tuple[Array, ...]:
 
 
 @functools.cache
-def _ladder(rungs: int) -> tuple[np.ndarray, ...]:
+def _ladder(rungs: int) -> tuple[Array, ...]:
     steps = np.geomspace(_NEAREST, _FARTHEST, rungs + 1)[:, None]
     v = np.concatenate([-steps[:-1], steps[:-1]])
     return v, np.concatenate([steps[1:], steps[1:]]), *stretch(v)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, diagonal, greatest, namespace, total
+from wfjax._core.arrays import ABSENT, Array, ArrayLike, abs, diagonal, greatest, namespace, total
 
 # The trapezoid rule converges so fast that halving it overstates its error many times over,
 # while a term at a cut stands for a whole tail.
@@ -16,20 +16,23 @@ _FEW_LANES = 24
 
 
 class Moments(NamedTuple):
-    """Lanes are last. Moments are about the mean, so they serve an unnormalised density too."""
+    """Lanes are last. Moments are about the mean, so they serve an unnormalised density too.
+
+    Those above the order that was asked for are absent.
+    """
 
     log_mass: Array
     error: Array  # Relative, in the mass and the moments up to the second.
-    mean: Array = None  # E[s]
-    information: Array = None  # E[s s]
-    hessian: Array = None  # E[H]
-    skewness: Array = None  # E[s s s]
-    coupling: Array = None  # E[s_a H_bc]
-    third_error: Array = None
-    sampler_miss: Array = None  # How far draws are from the density, in standard errors.
+    mean: Array = ABSENT  # E[s]
+    information: Array = ABSENT  # E[s s]
+    hessian: Array = ABSENT  # E[H]
+    skewness: Array = ABSENT  # E[s s s]
+    coupling: Array = ABSENT  # E[s_a H_bc]
+    third_error: Array = ABSENT
+    sampler_miss: Array = ABSENT  # How far draws are from the density, in standard errors.
 
     def log_mass_derivatives(self) -> list[Array]:
-        if self.mean is None:
+        if self.mean is ABSENT:
             return [self.log_mass]
         return [self.log_mass, self.mean, self.hessian + self.information]
 
@@ -40,10 +43,11 @@ def from_nodes(
     order: int,
     alternation: Array,
     edge: Array,
-    tilt: Array = None,
+    tilt: Array | None = None,
 ) -> Moments:
     """Moments up to `order` (0, 2 or 3), from log-weights (N, lanes) and [s, H] at the nodes.
 
+    Without `alternation` and `edge` (see `Nodes`), the error of the rule is not estimated.
     `tilt` multiplies the weights, and may be negative.
     """
     xp = namespace(log_weight, *slopes)
@@ -57,16 +61,15 @@ def from_nodes(
     weight = weight / mass
     log_mass = top + xp.log(mass)
 
-    def error(terms: Array, scale: Array) -> Array:
+    def error(terms: Array, scale: ArrayLike) -> Array:
         """The worst of terms (k, N, lanes), each against its scale."""
-        size = _HALVING * abs(_over_nodes(terms, alternation)) + _CUT * _over_nodes(
-            abs(terms), edge
-        )
+        from_halving = _HALVING * abs(_over_nodes(terms, alternation))
+        size = from_halving + _CUT * _over_nodes(abs(terms), edge)
         return greatest(xp.where(size == 0, 0.0, size / scale))
 
     nil = xp.zeros(top.shape)
     if not order:
-        return Moments(log_mass, nil if alternation is None else error(weight[None], 1.0))
+        return Moments(log_mass, nil if alternation is ABSENT else error(weight[None], 1.0))
     (score, hessian), second_error = slopes, nil
     # Derivatives overflow in a far tail, where the weight is nil.
     finite = xp.isfinite(total(score) + total(total(hessian))) & (weight != 0)
@@ -79,7 +82,7 @@ def from_nodes(
     twice = once[:, None] * score
     information, mean_hessian = total(twice, 2), _over_nodes(hessian, weight)
     third_error = second_error
-    if alternation is not None:
+    if alternation is not ABSENT:
         curvatures = weight * diagonal(hessian)
         scale = diagonal(information) + mean**2 + abs(diagonal(mean_hessian))
         scale = scale + _CANCELLING * total(abs(curvatures), 1)

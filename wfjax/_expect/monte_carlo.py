@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, diagonal, frozen, in_parts, namespace, take
+from wfjax._core.arrays import ABSENT, Array, abs, diagonal, frozen, in_parts, namespace, take
 from wfjax._expect.moments import Moments, from_nodes
 from wfjax._graph.node import Node, holds_tracers
 from wfjax._graph.program import Inputs, Program, name_variables
@@ -81,7 +81,7 @@ def _moments(
     share = (weight / weight.sum(axis=0)).T[:, None]
     gram = (basis * share) @ basis.swapaxes(1, 2) + 1e-9 * np.eye(len(controls))
     tilt = 1 - (xp.linalg.solve(gram, miss.T[..., None]) * basis).sum(axis=1).T
-    moments = from_nodes(value - frozen(value), [score, hessian], order, None, None, tilt)
+    moments = from_nodes(value - frozen(value), [score, hessian], order, ABSENT, ABSENT, tilt)
 
     def standard_error(power: int) -> Array:
         terms = frozen(score / xp.sqrt(diagonal(moments.information))[:, None]) ** power
@@ -89,7 +89,7 @@ def _moments(
         residual = terms - basis.swapaxes(1, 2) @ xp.linalg.solve(gram, basis @ terms / DRAWS)
         return frozen(xp.sqrt((residual**2).mean(axis=1).max(axis=1) / DRAWS))
 
-    third_error = standard_error(3) if order == 3 else None
+    third_error = standard_error(3) if order == 3 else ABSENT
     moments = moments._replace(
         log_mass=xp.zeros_like(moments.log_mass), error=standard_error(2), third_error=third_error
     )

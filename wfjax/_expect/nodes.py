@@ -6,8 +6,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, broadcast, choose, common_shape, frozen, namespace, take
-from wfjax._expect.coordinates import Interval, Points
+from wfjax._core.arrays import (
+    ABSENT,
+    Array,
+    ArrayLike,
+    Mask,
+    abs,
+    broadcast,
+    choose,
+    common_shape,
+    frozen,
+    namespace,
+    take,
+)
+from wfjax._expect.coordinates import NIL, Interval, Points
 from wfjax._expect.locate import Place, locate, stretch
 from wfjax._graph.anchor import ANCHOR, LOG_OFFSET, OFFSET
 from wfjax._graph.ops import OPS
@@ -31,15 +43,15 @@ class Region(NamedTuple):
 
     eta: Array
     features: dict[str, Array]
-    lower: Array
-    upper: Array
+    lower: ArrayLike
+    upper: ArrayLike
 
 
 class Nodes(NamedTuple):
     points: Points
     log_weight: Array
     alternation: Array  # Signs whose sum is the change on dropping every other node.
-    edge: Array  # Marks the nodes beyond which mass is left out.
+    edge: Array  # Marks the nodes beyond which mass is left out. An exact sum has neither.
 
 
 def evaluate(density: Density, region: Region, points: Points, order: int) -> list[Array]:
@@ -92,7 +104,7 @@ def in_pieces(density: Density, region: Region) -> tuple[Region, int]:
     return Region(eta, features, cuts[:-1].ravel(), cuts[1:].ravel()), len(cuts) - 1
 
 
-def without_empty(density: Density, region: Region) -> tuple[Region, Array]:
+def without_empty(density: Density, region: Region) -> tuple[Region, Mask | bool]:
     """The region with a stand-in on each lane that covers nothing, and which those are."""
     lower, upper = region[2:]
     empty = (lower > upper) | (lower == np.inf) if density.support.discrete else lower >= upper
@@ -151,10 +163,10 @@ def longest_range(region: Region) -> float:
 
 
 def _at(x: Array, log_weight: Array, alternation: Array, edge: Array) -> Nodes:
-    return Nodes(Points(0.0, x, 0.0, 0.0), log_weight, alternation, edge)
+    return Nodes(Points(NIL, x, NIL, NIL), log_weight, alternation, edge)
 
 
-def _window(first: Array, lower: Array, upper: Array, count: int) -> Nodes:
+def _window(first: ArrayLike, lower: ArrayLike, upper: ArrayLike, count: int) -> Nodes:
     """`count` integers from `first`, of those from `lower` to `upper`."""
     xp = namespace(first, lower, upper)
     index = np.arange(count)[:, None]
@@ -169,7 +181,7 @@ def _for_integers(density: Density, region: Region, rule: Rule) -> Nodes:
     xp = namespace(region.eta, lower, upper)
     if (count := longest_range(region)) <= rule.nodes:
         nodes = _window(lower, lower, upper, max(int(count), 1))
-        return nodes._replace(alternation=None, edge=None)
+        return nodes._replace(alternation=ABSENT, edge=ABSENT)
     lowest = xp.where(lower > -np.inf, lower, xp.minimum(upper - rule.nodes, -(rule.nodes // 2)))
     if rule.drop is None or not density.smooth:
         return _window(lowest, lower, upper, rule.nodes)
@@ -206,7 +218,7 @@ def _for_integers(density: Density, region: Region, rule: Rule) -> Nodes:
     )
     end_weight = xp.log(xp.where(fits, 1.0, summed_share(ends)) * once)
 
-    def joined(at_ends: Array, in_body: Array) -> Array:
+    def joined(at_ends: ArrayLike, in_body: Array) -> Array:
         lanes = region.eta.shape[-1]
         parts = (at_ends, 2 * _HEAD), (in_body, rule.nodes)
         return xp.concatenate([xp.broadcast_to(part, (rows, lanes)) for part, rows in parts])

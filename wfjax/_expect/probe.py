@@ -11,7 +11,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced
+from wfjax._core.arrays import Array, ArrayLike, abs, is_traced
 from wfjax._core.errors import ModelError
 from wfjax._core.settings import quiet
 from wfjax._core.warn import warn
@@ -70,7 +70,7 @@ def _unlike_rows(covariates: Mapping[str, Array]) -> list[int]:
     """The first row and the one least like it. Sorted data often open with a special case."""
     if not covariates:
         return []
-    distance = 0.0
+    distance: ArrayLike = 0.0
     for value in covariates.values():
         gaps = abs(value[0] - value[0, 0]).reshape(value.shape[1], -1).sum(axis=1)
         distance = distance + gaps / (gaps.max() or 1.0)
@@ -287,7 +287,7 @@ def _constraint(density: Density, bases: Array, index: int, evidence: _Evidence)
     points = np.repeat(bases[:, :, None], len(_TRIALS), axis=2)
     points[index] = _TRIALS
     log_mass = _log_mass(density, points.reshape(len(points), -1), evidence)
-    valid = _is_one(log_mass).any(axis=0).reshape(points.shape[1:])  # (K, trials)
+    valid = np.reshape(_is_one(log_mass).any(axis=0), points.shape[1:])  # (K, trials)
     a_little_below_zero = valid[:, (_TRIALS > -1) & (_TRIALS < 0)]
 
     lower = upper = 0.0

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from wfjax._core.arrays import Array, in_parts, take
+from wfjax._core.arrays import Array, ArrayLike, abs, in_parts, take
 from wfjax._core.errors import ModelError
-from wfjax._expect.coordinates import Interval, Points
+from wfjax._expect.coordinates import NIL, Interval, Points
 from wfjax._expect.integrate import whole_support
 from wfjax._expect.locate import Place, stretch
 from wfjax._expect.nodes import Region, Rule, evaluate, find_mass, in_pieces, without_empty
@@ -74,7 +74,7 @@ def invert_density(
         log_mass, slant, edges = make(density, region, interval, place, cells // pieces)
         log_mass = np.where((log_mass < np.inf) & np.logical_not(empty), log_mass, -np.inf)
 
-        def by_row(array: Array) -> Array:
+        def by_row(array: ArrayLike) -> Array:
             array = np.broadcast_to(array, (*np.shape(array)[:-1], place.centre.size))
             array = array.reshape(-1, pieces, place.centre.size // pieces)
             return array.swapaxes(0, 1).reshape(-1, array.shape[-1])
@@ -130,7 +130,7 @@ def _of_integers(
     # The Gauss points of a run of integers: a single one is evaluated exactly.
     middle, reach = edges[:-1] + (length - 1) / 2, np.sqrt(np.maximum(length**2 - 1, 0) / 12)
     left, right = (
-        evaluate(density, region, Points(0.0, middle + side * reach, 0.0, 0.0), 0)[0]
+        evaluate(density, region, Points(NIL, middle + side * reach, NIL, NIL), 0)[0]
         for side in (-1, 1)
     )
     log_mass = np.logaddexp(left, right) + np.log(length / 2)
@@ -149,7 +149,7 @@ def quantiles(inverse: Inverse, uniforms: Array, form: Form) -> Array:
     def read(table: Array, index: Array) -> Array:
         if table.shape[1] == 1:
             return table
-        return table.ravel().at[row * table.shape[1] + index].get(mode="promise_in_bounds")
+        return jnp.ravel(table).at[row * table.shape[1] + index].get(mode="promise_in_bounds")
 
     def halve(level: Array, cell: Array) -> Array:
         further = cell + (np.int32(1 << depth) >> level.astype(np.int32))
@@ -163,10 +163,10 @@ def quantiles(inverse: Inverse, uniforms: Array, form: Form) -> Array:
     if form.discrete:
         return left + jnp.minimum(jnp.floor(share * length), length - 1)
     lower, upper, centre, width = (read(array, cell // (cells // pieces)) for array in inverse[4:])
-    lower, upper = form.ends or (lower, upper)
-    points = Interval(lower, upper).points(centre, width * stretch(left + share * length)[0])
+    interval = Interval(*(form.ends or (lower, upper)))
+    points = interval.points(centre, width * stretch(left + share * length)[0])
     # A draw that rounds to an end of the support would have no finite density.
-    inside = jnp.nextafter(lower, np.inf), jnp.nextafter(upper, -np.inf)
+    inside = jnp.nextafter(interval.lower, np.inf), jnp.nextafter(interval.upper, -np.inf)
     return jnp.clip(points.anchor + points.offset, *inside)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, Mask
 from wfjax._model.density import Density, lanes_first
 from wfjax._model.design import Design
 
@@ -35,15 +35,15 @@ class Scan(NamedTuple):
         return self.inside & ~(self.log_density > -np.inf) & beside_much
 
     @property
-    def turns_nan(self) -> Array:
+    def turns_nan(self) -> Mask:
         """Whether the density gives way to NaN, as a negative probability does, (R,)."""
-        return (self.cut_off & np.isnan(self.log_density)).any(axis=(0, 1))
+        return np.any(self.cut_off & np.isnan(self.log_density), axis=(0, 1))
 
     @property
-    def never_negative(self) -> Array:
+    def never_negative(self) -> Mask:
         """Whether the function is nowhere below zero, as a density is and its log is not, (R,)."""
-        negative = (self.inside & (self.log_density < 0)).any(axis=(0, 1))
-        return ~negative & (self.inside & (self.log_density >= 0)).any(axis=(0, 1))
+        negative = np.any(self.inside & (self.log_density < 0), axis=(0, 1))
+        return ~negative & np.any(self.inside & (self.log_density >= 0), axis=(0, 1))
 
 
 def scan(density: Density, design: Design, theta: Array, coarse: bool = False) -> Scan:

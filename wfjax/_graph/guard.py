@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, weighted
+from wfjax._core.arrays import Array, abs, weighted
 from wfjax._graph.algebra import simplify
 from wfjax._graph.definition import Definition
 from wfjax._graph.interpreter import Interpreter
@@ -130,7 +130,8 @@ def _trial_points(
     nodes: Sequence[Node], variables: Sequence[Node]
 ) -> tuple[dict[str, Array], list[Array]]:
     """Each input's values by name, and each variable's direction, with lanes first."""
-    random, points = np.random.default_rng(0), {}
+    random = np.random.default_rng(0)
+    points: dict[str, Array] = {}
     for node in nodes:
         shape = (2 * _LANES, *node.shape)
         kinds = random.random(shape), random.lognormal(size=shape)

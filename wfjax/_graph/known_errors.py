@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, abs
 from wfjax._graph.interpreter import Disturbance, Interpreter
 from wfjax._graph.node import Node, ordered
 from wfjax._graph.program import Inputs, Program
@@ -106,7 +106,7 @@ def uncertainty(function: Interpreter, inputs: Sequence[Array]) -> list[Array]:
         for rounding in (_ROUNDING, -_ROUNDING)
     ]
     plain = function(inputs)
-    worst = [np.zeros(np.shape(output)) for output in plain]
+    worst: list[Array] = [np.zeros(np.shape(output)) for output in plain]
     for disturbance in trials:
         for index, moved in enumerate(function(inputs, disturbance)):
             worst[index] = np.maximum(worst[index], distance(moved, plain[index]))

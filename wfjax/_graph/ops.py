@@ -13,7 +13,7 @@ import jax.scipy.special as jsp
 import numpy as np
 import scipy.special as sp
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, abs, namespace
 from wfjax._graph import special
 from wfjax._graph.node import Sign
 
@@ -83,7 +83,7 @@ def _log1mexp(x: Array) -> Array:
     return xp.where(x > -0.7, xp.log(-xp.expm1(x)), xp.log1p(-xp.exp(x)))
 
 
-def _polygamma(order: Array, x: Array) -> Array:
+def _polygamma(order: int, x: Array) -> Array:
     if order == 0:
         return sp.digamma(x)
     if (x < 0).any():  # SciPy's zeta would add up the terms below zero one by one.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.special as sp
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, ArrayLike
 from wfjax._core.logarithm import polynomial
 from wfjax._graph.special import lgamma_in_numpy
 
@@ -80,7 +80,7 @@ _REDUCTIONS: dict[str, Callable[..., Array]] = {
 }
 
 
-def numpy_form(equation: Any) -> Callable[..., Array] | None:
+def numpy_form(equation: Any) -> Callable[..., ArrayLike] | None:
     """The equation's primitive as a function of its operands, or None if JAX must evaluate it."""
     avals = [v.aval for v in (*equation.invars, *equation.outvars)]
     if len(equation.outvars) != 1 or not all(isinstance(a.dtype, np.dtype) for a in avals):
@@ -95,7 +95,7 @@ def numpy_form(equation: Any) -> Callable[..., Array] | None:
     return lambda *args: function(*(arg[spread] if arg.ndim == 1 else arg for arg in args))
 
 
-def _elementwise(name: str, params: dict[str, Any], dtype: Any) -> Callable[..., Array] | None:
+def _elementwise(name: str, params: dict[str, Any], dtype: Any) -> Callable[..., ArrayLike] | None:
     if name == "div" and dtype.kind == "f":
         return np.divide
     if name == "polynomial":

@@ -9,6 +9,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -39,7 +40,10 @@ class Program:
         self.elementwise = all(node.op != "call" and not node.shape for node in nodes)
         self.traced = holds_tracers(self.roots)
         self._loads = [(slot[node], node.data) for node in nodes if node.op == "input"]
-        self._constants = [node.data if node.op == "constant" else None for node in nodes]
+        # A slot holds an array, or None while it is not in use.
+        self._constants: list[Any] = [
+            node.data if node.op == "constant" else None for node in nodes
+        ]
         self._outputs = [slot[root] for root in self.roots]
         last_use = {arg: node for node in nodes for arg in node.args if arg not in self.roots}
         self._steps = [
@@ -53,7 +57,7 @@ class Program:
             if node.op not in ("input", "constant")
         ]
 
-    def run(self, inputs: Inputs, xp: Any = jnp) -> list[Array]:
+    def run(self, inputs: Inputs, xp: ModuleType = jnp) -> list[Array]:
         """Run the steps as they stand: for one lane, or for many if `elementwise`."""
         values, side = list(self._constants), int(xp is jnp)
         for target, name in self._loads:
@@ -162,7 +166,7 @@ class Differentiable:
         self._symbolic[order] = Program(list(found.values())), tensor_places(list(found), self.size)
         return self._symbolic[order]
 
-    def _by_jax(self, point: Array, others: Inputs, order: int, xp: Any) -> list[Array]:
+    def _by_jax(self, point: Array, others: Inputs, order: int, xp: ModuleType) -> list[Array]:
         if order not in self._automatic:
             own = {node.data for node in self.variables}
             shapes = {name: shape for name, shape in self._value.inputs.items() if name not in own}

@@ -12,7 +12,7 @@ import scipy.special
 from jax.scipy.special import erfc, erfcx, gammaln
 from numpy.polynomial import Polynomial
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, ArrayLike, namespace
 from wfjax._core.logarithm import log, log1p, polynomial
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
@@ -43,7 +43,8 @@ def lgamma_in_numpy(x: Array) -> Array:
 
 def _reciprocal_powers(x: Array, power: int) -> Array:
     """Σ (x + k)^-power over the shift, with one division, since XLA gives each its own loop."""
-    numerator, denominator = 1.0, (x + 1) ** power
+    numerator: ArrayLike = 1.0
+    denominator = (x + 1) ** power
     for k in range(2, _SHIFT):
         term = (x + k) ** power
         numerator, denominator = numerator * term + denominator, denominator * term

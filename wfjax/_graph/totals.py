@@ -66,10 +66,10 @@ def _sum_rows(arrays: list[Array]) -> list[Array]:
     """One pass over the rows for all sums, so that XLA computes what they share once."""
     if namespace(*arrays) is np:
         return [np.add.reduce(array) for array in arrays]
-    arrays = jnp.broadcast_arrays(*arrays)
+    terms = list(jnp.broadcast_arrays(*arrays))
     zeros = [0.0] * len(arrays)
     return jax.lax.reduce(
-        list(arrays), zeros, lambda a, b: [p + q for p, q in zip(a, b, strict=True)], (0,)
+        terms, zeros, lambda a, b: [p + q for p, q in zip(a, b, strict=True)], (0,)
     )
 
 

@@ -4,7 +4,7 @@ import numbers
 
 from scipy.special import ndtri
 
-from wfjax._core.arrays import Array, diagonal, namespace
+from wfjax._core.arrays import Array, ArrayLike, diagonal, namespace
 from wfjax._model.domain import Domain
 from wfjax._model.signature import listed
 
@@ -17,7 +17,7 @@ _COVARIANCES = {
 }
 
 
-def wald(domain: Domain, theta: Array, covariance: Array, z: Array) -> tuple[Array, Array]:
+def wald(domain: Domain, theta: Array, covariance: Array, z: ArrayLike) -> tuple[Array, Array]:
     """Ends (d, R) of intervals that are symmetric in the free coordinates, and so valid."""
     free = domain.to_free(theta)
     reach = z * namespace(covariance).sqrt(diagonal(covariance)) / domain.at(free).slope

@@ -19,7 +19,12 @@ _NEAR_SUPREMUM = 0.05  # In nats: well inside any interval, and still short of t
 
 
 def intervals(
-    problem: Problem, method: str, theta: Array, status: Array, replicates: Array, z: float
+    problem: Problem,
+    method: str,
+    theta: Array,
+    status: np.ndarray,
+    replicates: np.ndarray,
+    z: float,
 ) -> Array:
     """Ends (2, d, R) for the estimates `theta` (d, R) of some of the problem's `replicates`."""
     if method not in ("ml", "wf"):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, put, take
+from wfjax._core.arrays import Array, Mask, abs, put, take
 from wfjax._core.linear import SINGULAR, invert, spectrum, times
 from wfjax._expect.information import expect
 from wfjax._pipeline.attempt import attempt, settings_for
@@ -66,7 +66,7 @@ class Surface:
         task = self.criterion, self.options, self.backend(theta.shape[1]), theta
         return attempt(*task, negligible=_NEGLIGIBLE, **changes)
 
-    def is_level(self, local: Local, free: Array, held: Mask | None = None) -> Mask:
+    def is_level(self, local: Local, free: Array, held: np.ndarray | None = None) -> Mask:
         """Whether next to nothing is left to gain, though the point may be far down a slope."""
         settings = settings_for(self.criterion, self.options)._replace(held=held)
         gradient, hessian, _ = within_box(local, free, settings)
@@ -90,7 +90,8 @@ class Surface:
 
     def _minimise(self, index: int, start: Array) -> Point:
         chart, held = self.criterion.chart, np.arange(len(start))[:, None] == index
-        free, regular = start, np.ones(start.shape[1], bool)
+        free = start
+        regular: Mask = np.ones(start.shape[1], bool)
         if len(start) > 1:
             found = self.descend(chart.from_free(start), held=held)
             free, regular = np.where(held, start, chart.to_free(found.theta)), found.at_optimum

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, diagonal, put
+from wfjax._core.arrays import Array, Mask, abs, diagonal, put
 from wfjax._infer.profile_point import NOISE, TIE, Point, Surface
 
 _MAX_ROUNDS = 150  # Enough to walk to the wall, and then to bisect.
@@ -132,7 +132,7 @@ class Walk:
         self.inner_gain = np.where(within, abs(rise - self.inner_rise), self.inner_gain)
         self.inner_rise = np.where(within, rise, self.inner_rise)
 
-    def _next_distance(self, step: Array, lost: Mask) -> Array:
+    def _next_distance(self, step: Array, lost: Mask) -> np.ndarray:
         """Newton's, if it lies in the bracket or in reach. Otherwise bisect, or stride on."""
         bracketed, target = self.outside < np.inf, self.distance + step
         stride = np.minimum(_GROWTH * self.inside, self.longest)

@@ -128,7 +128,7 @@ class Fit:
         failed = np.isnan(np.ravel(self.loglik))
         theta = np.where(failed, np.nan, np.reshape(self._theta, (-1, d)).T)
         found = covariances_of_replicates(problem, theta, np.ravel(self._replicate))
-        return np.moveaxis(found[kind], -1, 0).reshape(*np.shape(self._replicate), d, d)
+        return found[kind].transpose(2, 0, 1).reshape(*np.shape(self._replicate), d, d)
 
     @quiet
     def confint(self, level: float = 0.95, kind: str = "wald") -> dict[str, Array]:

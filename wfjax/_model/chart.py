@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, along_first, greatest
+from wfjax._core.arrays import Array, Mask, abs, along_first, greatest
 from wfjax._graph.node import Node
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced, namespace
+from wfjax._core.arrays import Array, ArrayLike, is_traced, namespace
 from wfjax._core.errors import ModelError
 from wfjax._data.labels import RowError
 from wfjax._graph.algebra import ZERO, add, apply, simplify
@@ -178,20 +178,20 @@ class Density:
     def logsf(self) -> Differentiable | None:
         return None if self.source.logsf is None else Differentiable(self._logsf, self.variables)
 
-    def ends(self, eta: Array, features: Inputs) -> list[Array]:
+    def ends(self, eta: Array, features: Inputs) -> list[ArrayLike]:
         """The support's ends on the lanes of `eta`. A fixed end is a float."""
         fixed = [node.number for node in self._ends.roots]
         if None not in fixed:
-            return fixed
+            return fixed  # type: ignore[return-value]  # It holds no None.
         found = self._ends({**features, **name_variables(self.variables, eta)})
         return [end if number is None else number for number, end in zip(fixed, found, strict=True)]
 
-    def outside(self, values: Array, lower: Array, upper: Array) -> Array:
+    def outside(self, values: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
         """Which values (..., n, R) a support with these ends does not hold."""
         bad = (values < lower) | (values > upper)
         return bad | (values != namespace(values).floor(values)) if self.support.discrete else bad
 
-    def widest_ends(self, features: Inputs) -> list[Array]:
+    def widest_ends(self, features: Inputs) -> list[ArrayLike]:
         """The support's ends on rows (n, R). One that may move with the parameters is infinite."""
         ends = self.ends(np.ones((self.plain.size, 1, 1)), lanes_first(features, 2))
         return [

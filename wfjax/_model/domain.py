@@ -4,12 +4,13 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from wfjax._core import logarithm
-from wfjax._core.arrays import Array, Mask, along_first, namespace
+from wfjax._core.arrays import Array, ArrayLike, Mask, along_first, namespace
 from wfjax._core.errors import ModelError
 from wfjax._graph.algebra import add, apply, mul, sub
 from wfjax._graph.node import Node
@@ -87,7 +88,7 @@ class Domain(Chart):
     def to_free(self, theta: Array) -> Array:
         xp, parts = namespace(theta), []
         for run, (lower, upper) in self._runs:
-            free = theta[run]
+            free: ArrayLike = theta[run]
             if (lower, upper) != REAL:
                 above = xp.log(free - lower) if lower > -math.inf else 0.0
                 free = above - (xp.log(upper - free) if upper < math.inf else 0.0)
@@ -138,7 +139,7 @@ class DiagonalPoint(ChartPoint):
         return covariance / self.slope / self.slope[:, None]
 
 
-def _chart(free: Array, lower: float, upper: float, xp: Any) -> tuple[Array, Array, Array]:
+def _chart(free: Array, lower: float, upper: float, xp: ModuleType) -> tuple[Array, Array, Array]:
     if (lower, upper) == REAL:
         return free, xp.ones_like(free), xp.zeros_like(free)
     if upper == math.inf:

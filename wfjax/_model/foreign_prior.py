@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced
+from wfjax._core.arrays import ArrayLike, is_traced
 from wfjax._core.settings import untraced
 from wfjax._model.domain import Interval
 
@@ -101,7 +101,7 @@ def _declared_support(distribution: Any) -> Any:
     return support
 
 
-def _declared_ends(distribution: Any) -> tuple[Array, Array]:
+def _declared_ends(distribution: Any) -> tuple[ArrayLike, ArrayLike]:
     """The ends that the library states. One that is traced, or not stated, is infinite."""
     support = _declared_support(distribution)
     lower = getattr(support, "lower_bound", -np.inf)

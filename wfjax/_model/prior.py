@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced
+from wfjax._core.arrays import Array, ArrayLike, is_traced
 from wfjax._core.errors import ModelError
 from wfjax._graph.algebra import ZERO, add, simplify
 from wfjax._graph.node import Node, frontier, variable
@@ -40,9 +40,9 @@ class JointPrior:
         return self.graph(theta, self.traced, order)
 
     @property
-    def power(self) -> Array:
+    def power(self) -> ArrayLike:
         """The power of the determinant of the information."""
-        return self.traced.get(_POWER, self.fixed_power)
+        return self.traced[_POWER] if self.fixed_power is None else self.fixed_power
 
     @property
     def is_jeffreys(self) -> bool:
@@ -209,17 +209,18 @@ def _summed(function: Callable[[Array], Array], node: Node) -> Node:
 
 
 def _joint(
-    root: Node, density: Density, power: Array, domain: Domain, proper: bool | None, label: str
+    root: Node, density: Density, power: ArrayLike, domain: Domain, proper: bool | None, label: str
 ) -> JointPrior:
     found = [n for n in frontier([root], lambda n: not (n.traced and n.args)) if n.traced]
     inputs = {node: variable(f"#traced {index}", node.shape) for index, node in enumerate(found)}
     traced = {inputs[node].data: node.data for node in found}
     if found:
         (root,) = simplify(repair([root]), inputs)
-    if is_traced(power):
-        traced[_POWER], power = power, None
+    fixed_power = None if is_traced(power) else float(power)
+    if fixed_power is None:
+        traced[_POWER] = power
     graph = _simplified(root, density.source.parameters, tuple(density.constraints.values()))
-    return JointPrior(graph, power, domain, proper, label, traced)
+    return JointPrior(graph, fixed_power, domain, proper, label, traced)
 
 
 @functools.lru_cache(maxsize=256)

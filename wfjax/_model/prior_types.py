@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced
+from wfjax._core.arrays import Array, Numbers, is_traced
 
 
 # Fields may be arrays or tracers, so both classes compare and hash by identity.
@@ -29,7 +30,7 @@ class Prior:
     proper: bool
     formula: Callable[..., Array]
 
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Numbers) -> jax.Array:
         """The log-density at each element of `value`, and -inf outside the support."""
         value = jnp.asarray(value, float)
         lo, hi = self.support

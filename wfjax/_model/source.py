@@ -258,5 +258,5 @@ def _remedy(error: Exception, named: Sequence[Node]) -> str:
     )
 
 
-def _as_key(words: Array) -> Array:
+def _as_key(words: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(words.astype(jnp.uint32), impl="threefry2x32")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, choose, namespace
+from wfjax._core.arrays import Array, Mask, abs, choose, namespace
 from wfjax._pipeline.backend import Backend
 from wfjax._pipeline.evidence import Attempt
 from wfjax._pipeline.optimiser import lead

@@ -25,7 +25,7 @@ Solution = tuple[Attempt, Findings]
 
 class Backend(abc.ABC):
     xp: ModuleType = np  # The library in which the steps' loops run.
-    replicates: np.ndarray  # Which replicates of the batch it holds.
+    replicates: np.ndarray  # (R,): which replicates of the batch it holds.
 
     @abc.abstractmethod
     def where(

@@ -107,7 +107,8 @@ class NumPyBackend(Backend):
 def _with_safeguards(
     criterion: Criterion, observed: Observed, start: Array, settings: Settings
 ) -> State:
-    state, steps_before = newton.begin(start), 0
+    state = newton.begin(start)
+    steps_before: Array | int = 0
     integrals = 0 if observed.plan is None else len(start) * len(observed.plan.weights)
     if criterion.adjusted and integrals > _FEW_INTEGRALS:
         steps = min(_INEXACT_STEPS, settings.max_steps)
@@ -121,7 +122,7 @@ def _with_safeguards(
 
 
 def _iterate(
-    criterion: Criterion, observed: Observed, state: State, settings: Settings, rounds: int
+    criterion: Criterion, observed: Observed, state: State, settings: Settings, rounds: Array | int
 ) -> None:
     """Advance `state` in place. Whenever half of the replicates have ended, drop those."""
     while (running := np.flatnonzero(state.stop == Stop.RUNNING)).size and rounds > 0:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, frozen
+from wfjax._core.arrays import Array, Mask, MaskLike, frozen
 from wfjax._core.linear import scale_of
 from wfjax._pipeline.backend import Backend, Solution
 from wfjax._solve import newton
@@ -27,8 +27,9 @@ _Tree = TypeVar("_Tree")
 class TracedBackend(Backend):
     observed: Observed
     replicates: np.ndarray
-    bounds: tuple[Array, Array] | None
-    active: Mask = np.True_  # The replicates whose results count. The solver waits for no other.
+    bounds: tuple[Array, Array] | None  # Each (d, 1).
+    # The replicates whose results count. The solver waits for no other.
+    active: MaskLike = np.True_
     xp = jnp
 
     def where(
@@ -36,7 +37,7 @@ class TracedBackend(Backend):
     ) -> _Tree:
         wanted = jnp.asarray(wanted & self.active)
 
-        def once(carried: tuple[Mask, _Tree]) -> tuple[Mask, _Tree]:
+        def once(carried: tuple[jax.Array, _Tree]) -> tuple[jax.Array, _Tree]:
             found = step(dataclasses.replace(self, active=wanted), *inputs)
             merged = jax.tree.map(lambda new, old: jnp.where(wanted, new, old), found, carried[1])
             return jnp.array(False), merged
@@ -81,7 +82,7 @@ class TracedBackend(Backend):
         return attempt._replace(theta=theta), findings
 
 
-def has_invalid_rows(criterion: Criterion, observed: Observed) -> Mask:
+def has_invalid_rows(criterion: Criterion, observed: Observed) -> MaskLike:
     """Which replicates hold a bad value. Traced values could not be checked on the way in."""
     density, part = criterion.density, observed.parts[0]
     values, ends = frozen(jnp.asarray(part.values)), density.widest_ends(part.design.features)

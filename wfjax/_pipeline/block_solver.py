@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, put, take
+from wfjax._core.arrays import Array, Mask, MaskLike, abs, put, take
 from wfjax._pipeline import kernels
 from wfjax._pipeline.blocks import Kernel, run_blocks
 from wfjax._pipeline.kernels import Pass, PlainEnd
@@ -109,7 +109,7 @@ class BlockSolver:
         replicates: np.ndarray,
         own: Any,
         settings: Settings,
-        rounds: int,
+        rounds: Array | int,
         spared: float,
         stay: bool = False,
     ) -> Any:
@@ -150,7 +150,7 @@ def run_with_data(
     return run_blocks(kernel, static, tree, shared, replicates, size, devices, stay=stay)
 
 
-def _has_faded(table: AdjustmentTable, state: State) -> Mask:
+def _has_faded(table: AdjustmentTable, state: State) -> MaskLike:
     """Whether a logarithm has gone as far as a table follows, and its slope is nearly spent."""
     spent = abs(trail_of(state).gradient) < _FADED_SLOPE
     return (table.at_log_reach(state.point) & spent).any(axis=0)

@@ -6,7 +6,7 @@ blamed. `failure` words the error for what is left.
 
 import numpy as np
 
-from wfjax._core.arrays import Array, diagonal, take
+from wfjax._core.arrays import Array, Mask, abs, diagonal, take
 from wfjax._core.errors import ConvergenceError, DataError, IrregularEstimateError, ModelError
 from wfjax._core.linear import SINGULAR, spectrum
 from wfjax._core.status import Status
@@ -60,6 +60,7 @@ def _check_logsf(problem: Problem, theta: Array, replicate: int) -> None:
     if density.logsf is None or len(problem.observed.parts) == 1 or density.source.normalize:
         return
     censored = take(problem.observed.parts[1], [replicate])._replace(up_to=None)
+    assert censored.weights is not None  # They mark the censored rows.
     counted = np.isfinite(censored.above[:, 0]) & (censored.weights[:, 0] > 0)
     if not (rows := np.flatnonzero(counted)[:_LOGSF_ROWS]).size:
         return
@@ -96,7 +97,7 @@ def _fault_everywhere(problem: Problem, theta: Array, observed: Observed) -> str
     faults = []
     for point in [theta, *generic.T[:, :, None]]:
         expected = expect(density, point, plan, 2, QUICK)
-        if not (fault := Fault(find_fault(density, expected)[0])):
+        if not (fault := Fault(int(find_fault(density, expected)[0]))):
             return ""
         if _gives_a_distribution(density, expected, point):
             faults.append((fault, expected, point))
@@ -152,10 +153,10 @@ def _given_start(problem: Problem) -> Array:
 
 def failure(problem: Problem, criterion: Criterion, found: Estimates) -> ConvergenceError:
     """The error for a single fit, with the cause and the remedy."""
-    status, theta, density = Status(found.status[0]), found.theta, problem.density
+    status, theta, density = Status(int(found.status[0])), found.theta, problem.density
     if status == Status.INEXACT:
         expected = expect(density, theta, problem.observed.plan_or_uncensored, 3)
-        if fault := Fault(find_fault(density, expected)[0]):
+        if fault := Fault(int(find_fault(density, expected)[0])):
             return IrregularEstimateError(f"INEXACT: {explain(fault, density, expected, theta)}")
         text = (
             f"The integral for a censored row does not settle at {spell_point(density, theta)}. "
@@ -184,7 +185,7 @@ def failure(problem: Problem, criterion: Criterion, found: Estimates) -> Converg
 
 
 def _has_left_domain(problem: Problem, theta: Array) -> bool:
-    return np.isfinite(theta).all() and not problem.density.domain.holds(theta).all()
+    return bool(np.isfinite(theta).all()) and not problem.density.domain.holds(theta).all()
 
 
 def _no_start(problem: Problem, criterion: Criterion, theta: Array) -> str:
@@ -273,7 +274,7 @@ def _closing_end(problem: Problem, found: Estimates) -> list[str]:
     return []
 
 
-def _verb(rises: bool) -> str:
+def _verb(rises: Mask) -> str:
     return "rises" if rises else "falls"
 
 

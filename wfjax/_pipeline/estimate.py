@@ -29,7 +29,7 @@ class Estimates(NamedTuple):
     theta: Array  # (d, R)
     covariance: Array  # (d, d, R)
     bias: Array  # (d, R), to first order.
-    loglik: Array
+    loglik: Array  # (R,), as are those down to `steps`.
     assertion: Array  # The two parts of the message length.
     detail: Array
     monte_carlo_error: Array

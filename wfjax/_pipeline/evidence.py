@@ -1,13 +1,14 @@
 """What is known of each replicate, from which `verdict.py` gives its status.
 
 Every array has the R replicates on its last axis, and holds nothing about any other replicate.
+A field whose shape is not stated is (R,).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask
+from wfjax._core.arrays import Array, Mask, MaskLike
 from wfjax._solve.state import Stop
 
 
@@ -56,8 +57,8 @@ class Checks(NamedTuple):
 
     exact: Mask  # Every expectation and integral passed its check.
     identified: Mask  # The expected information is not singular.
-    clipped: Mask = np.False_  # A correction for bias was cut short by `bounds`.
-    left_domain: Mask = np.False_  # Such a correction broke a constraint.
+    clipped: MaskLike = np.False_  # A correction for bias was cut short by `bounds`.
+    left_domain: MaskLike = np.False_  # Such a correction broke a constraint.
 
 
 class Evidence(NamedTuple):

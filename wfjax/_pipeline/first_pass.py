@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, abs, namespace
 from wfjax._pipeline.attempt import plain_attempt
 from wfjax._pipeline.block_solver import PLAIN_ROUNDS, BlockSolver
 from wfjax._pipeline.evidence import Attempt

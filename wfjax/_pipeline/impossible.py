@@ -7,7 +7,7 @@ candidates for a start, and at points that owe nothing to the data or to `init`.
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, MaskLike, namespace
 from wfjax._model.density import Density, lanes_first
 from wfjax._model.domain import Domain
 from wfjax._pipeline.starts import candidates
@@ -37,7 +37,7 @@ def impossible_rows(criterion: Criterion, observed: Observed, given: Array) -> A
     return never_finite & (stands_out | _is_on_an_open_end(density, exact.values))
 
 
-def _never_finite(density: Density, exact: Part, points: Array) -> Array:
+def _never_finite(density: Density, exact: Part, points: Array) -> MaskLike:
     """Which rows (n, R) have a finite log-density at none of the points (K, d, R)."""
     inputs = lanes_first({**exact.design.features, density.x.data: exact.values}, 2)
     xp = namespace(points, exact.values)
@@ -47,7 +47,7 @@ def _never_finite(density: Density, exact: Part, points: Array) -> Array:
 
     if xp is not np:
         return ~jax.lax.map(is_finite_at, points).any(axis=0)
-    seen_finite = np.False_
+    seen_finite: MaskLike = np.False_
     for theta in points:
         seen_finite = seen_finite | is_finite_at(theta)
         if seen_finite.all():
@@ -55,7 +55,7 @@ def _never_finite(density: Density, exact: Part, points: Array) -> Array:
     return ~seen_finite
 
 
-def _scattered_points(domain: Domain) -> np.ndarray:
+def _scattered_points(domain: Domain) -> Array:
     """Points (K, d) whose elements rise, fall, or are in no order. No two elements are tied."""
     d = len(domain.intervals)
     rising = np.arange(1, d + 1) / (d + 0.7)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, broadcast, namespace, take
+from wfjax._core.arrays import Array, Mask, abs, broadcast, namespace, take
 from wfjax._core.linear import SINGULAR, invert
 from wfjax._expect.information import Fault, expect, find_fault
 from wfjax._expect.integrate import QUICK

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, ArrayLike, Mask
 from wfjax._core.chebyshev import Table
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import QUICK, TOLERANCE
@@ -25,12 +25,12 @@ from wfjax._theory.one_sum import is_one_sum, smooth_sum
 class Pass(NamedTuple):
     """What all blocks share in one pass of the solver. None of it is compiled in."""
 
-    tolerance: float
-    max_steps: int
-    box: tuple[Array, Array] | None
-    rough: bool
+    tolerance: ArrayLike
+    max_steps: Array | int
+    box: tuple[Array, Array] | None  # Each (d, 1).
+    rough: Mask | bool
     table: Table | None  # Of the adjustment.
-    rounds: int
+    rounds: Array | int
     spared: float  # The share of a block that may be left running.
 
 
@@ -38,7 +38,7 @@ class PlainEnd(NamedTuple):
     """As much of a plain `State` as is worth sending back for every replicate."""
 
     point: Array  # (d, R)
-    value: Array
+    value: Array  # (R,), as are the rest.
     first_value: Array
     steps: Array
     stop: Array

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, take
+from wfjax._core.arrays import ABSENT, Array, ArrayLike, take
 from wfjax._core.threads import check_interrupt
 from wfjax._solve.rounds import Approach, approach
 from wfjax._solve.state import Local, Settings
@@ -36,15 +36,16 @@ def _survey(criterion: Criterion, observed: Observed, free: Array, exact: bool) 
 
 def _value_and_gradient(
     criterion: Criterion, observed: Observed, free: Array
-) -> tuple[float, Array]:
+) -> tuple[ArrayLike, Array]:
     """Those of `Criterion.smooth_part`, without the cost of its d × d Hessian."""
     density, point = criterion.density, criterion.chart.at(free[:, None])
-    value, gradient = np.zeros(1), np.zeros_like(point.theta)
+    value: Array = np.zeros(1)
+    gradient: Array = np.zeros_like(point.theta)
     if criterion.penalised:
         value, gradient = criterion.prior.log_density(point.theta, 1)
     for part in observed.parts:
         # An integral needs second derivatives for its own check.
-        integrated = part.values is None or density.source.normalize
+        integrated = part.values is ABSENT or density.source.normalize
         terms, error = rows_of(density, part, point.theta, 2 if integrated else 1)
         value = value + part.weighted(np.where(error <= USABLE, terms[0], np.nan)).sum(axis=0)
         gradient = gradient + part.design.pull(part.weighted(terms[1]))

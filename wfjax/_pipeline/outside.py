@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced
+from wfjax._core.arrays import Array, ArrayLike, is_traced
 from wfjax._core.errors import DataError
 from wfjax._core.warn import warn
 from wfjax._data.intake import Sample
@@ -30,12 +30,12 @@ def check_support(
         void = ((above < lowest) & (up_to == np.inf)) | ((up_to > highest) & (above == -np.inf))
         # A replicate that is refused anyway needs no warning.
         _warn_of_void_rows(density, sample, void & ~(outside.any(axis=0) | sample.invalid), batch)
-    # A vector observation is outside if any of its elements is.
-    outside = outside.reshape(-1, *outside.shape[-2:]).any(axis=0)
+    if outside.ndim > 2:  # A vector observation is outside if any of its elements is.
+        outside = np.any(outside.reshape(-1, *outside.shape[-2:]), axis=0)
     if outside.any() and not batch:
         row = int(np.argmax(outside[:, 0]))
         raise DataError(_outside_message(density, sample, row, inferred))
-    return outside.any(axis=0)
+    return np.any(outside, axis=0)
 
 
 def spell_row(sample: Sample, row: int, replicate: int | None = None) -> str:
@@ -60,7 +60,9 @@ def _outside_message(density: Density, sample: Sample, row: int, inferred: bool)
     return message
 
 
-def _is_plainly_inside(density: Density, values: Array, lowest: Array, highest: Array) -> bool:
+def _is_plainly_inside(
+    density: Density, values: Array, lowest: ArrayLike, highest: ArrayLike
+) -> bool:
     """A test of the extremes alone, which spares a large batch a mask of its own size."""
     if density.support.discrete and not (values == np.floor(values)).all():
         return False

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, choose, loop, namespace
+from wfjax._core.arrays import Array, Mask, MaskLike, abs, choose, loop, namespace
 from wfjax._pipeline.attempt import attempt
 from wfjax._pipeline.backend import Backend
 from wfjax._pipeline.evidence import Attempt, no_attempt
@@ -55,7 +55,7 @@ class Search:
         """Each replicate's optimum, or else its most telling failure, and the starts it had."""
         xp, given = backend.xp, self.user_starts.at(backend.replicates)
 
-        def unfinished(pair: tuple[int, Progress]) -> Mask:
+        def unfinished(pair: tuple[int, Progress]) -> MaskLike:
             index, progress = pair
             return (index <= LEAST_ALIKE) & ~progress.best.at_optimum.all()
 

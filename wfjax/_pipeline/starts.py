@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, in_parts, namespace, take
+from wfjax._core.arrays import Array, abs, in_parts, namespace, take
 from wfjax._expect.integrate import QUICK
 from wfjax._model.design import Design
 from wfjax._model.domain import REAL, Interval
@@ -205,7 +205,7 @@ def _likelihoods(
 def _ranking_rows(criterion: Criterion, observed: Observed) -> Part:
     """Censored rows count as exact here. A moving support must hold every row."""
     part = observed.parts[0]
-    if len(observed.parts) > 1:
+    if len(observed.parts) > 1 and part.weights is not None:
         inside = part.values > (criterion.density.support.lower.number or 0.0)
         part = part._replace(weights=1.0 * ((part.weights > 0) | inside))
     n = part.values.shape[-2]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, computed_once, diagonal, namespace
+from wfjax._core.arrays import Array, Mask, abs, computed_once, diagonal, namespace
 from wfjax._core.chebyshev import Table, tabulate_around
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import TOLERANCE

@@ -71,5 +71,5 @@ def _gather(array: Array, chosen: Array) -> Array:
 
 
 @jax.jit
-def _scatter(array: Array, chosen: Array, part: Array) -> Array:
+def _scatter(array: jax.Array, chosen: Array, part: Array) -> jax.Array:
     return array.at[..., chosen].set(part)

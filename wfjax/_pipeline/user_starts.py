@@ -18,7 +18,7 @@ from wfjax._model.signature import Signature, listed, name_init
 
 class Starts(NamedTuple):
     at: Callable[[np.ndarray], Array]  # The user's values (d, R) on the replicates asked for.
-    fixed: np.ndarray  # Which of them were given. The rest are NaN.
+    fixed: np.ndarray  # (d,): which of them were given. The rest are NaN.
     traced: bool = False
 
 

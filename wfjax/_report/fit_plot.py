@@ -121,8 +121,9 @@ def _histogram(ax: "Axes", picture: Picture) -> None:
     if logarithmic:
         ax.set_xscale("log")
     # Leave room for the legend, and let no pole flatten the histogram.
-    top = np.max(y, where=np.isfinite(y), initial=heights.max())
-    ax.set_ylim(0, 1.3 * (min(top, 2 * heights.max()) or top or 1.0))
+    tallest = float(heights.max())
+    top = np.max(y, where=np.isfinite(y), initial=tallest)
+    ax.set_ylim(0, 1.3 * (min(top, 2 * tallest) or top or 1.0))
     ax.set_xlabel(picture.quantity)
     ax.set_ylabel(
         "probability" if picture.discrete else "density" + " of the logarithm" * logarithmic

@@ -14,8 +14,8 @@ _CLEARLY_NEGATIVE = -1e-8
 
 class Direction(NamedTuple):
     step: Array  # (d, R), downhill.
-    logdet: Array  # Of the Hessian, with its eigenvalues made positive.
-    margin: Array  # The least eigenvalue or pivot of the Hessian, scaled to a unit diagonal.
+    logdet: Array  # (R,): of the Hessian, with its eigenvalues made positive.
+    margin: Array  # (R,): its least eigenvalue or pivot, once it is scaled to a unit diagonal.
 
 
 def modified_newton(hessian: Array, gradient: Array, symmetric: bool) -> Direction:

@@ -18,7 +18,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, ArrayLike
 from wfjax._core.settings import untraced
 
 _UPDATES_PER_STEP = 25  # Of an optax optimiser without a line search.
@@ -39,7 +39,7 @@ class Objective(Protocol):
     size: int
     box: tuple[Array, Array] | None
 
-    def __call__(self, point: Array, /) -> tuple[float, Array]:
+    def __call__(self, point: Array, /) -> tuple[ArrayLike, Array]:
         """The value and the gradient, at the point's projection on the box."""
 
     def spend(self, steps: float) -> None: ...
@@ -66,7 +66,7 @@ class _Table:
 
     def __init__(self, objective: Objective) -> None:
         self._objective, self._open[id(self)] = objective, self
-        self._known: dict[bytes, tuple[float, Array]] = {}
+        self._known: dict[bytes, tuple[ArrayLike, Array]] = {}
         self._missing: list[Array] = []
         self.consulted = False
 
@@ -93,7 +93,7 @@ class _Table:
         return _as_words(np.float64(value)), _as_words(np.asarray(gradient, np.float64))
 
 
-def _as_words(array: Array) -> np.ndarray:
+def _as_words(array: Array | np.generic) -> np.ndarray:
     """The bits of 64-bit numbers, along a new last axis of two 32-bit words."""
     return np.array(array)[..., None].view(np.uint32)
 

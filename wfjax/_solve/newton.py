@@ -14,7 +14,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wfjax._core.arrays import Array, choose, computed_once, greatest, loop, namespace, pick, total
+from wfjax._core.arrays import (
+    Array,
+    ArrayLike,
+    Mask,
+    MaskLike,
+    abs,
+    choose,
+    computed_once,
+    greatest,
+    loop,
+    namespace,
+    pick,
+    total,
+)
 from wfjax._core.linear import SINGULAR
 from wfjax._solve import safeguards
 from wfjax._solve.direction import modified_newton, plain_newton
@@ -76,12 +89,12 @@ def iterate(
     state: State,
     settings: Settings,
     rounds: Array | int,
-    spared: Array | float = 0,
-) -> tuple[State, Array | int]:
+    spared: ArrayLike = 0,
+) -> tuple[State, int]:
     """Go on for `rounds`, or until at most `spared` problems still run. Also counts the rounds."""
     xp = namespace(state.point)
 
-    def unfinished(pair: tuple[State, int]) -> Array:
+    def unfinished(pair: tuple[State, int]) -> Mask:
         return (xp.count_nonzero(pair[0].stop == Stop.RUNNING) > spared) & (pair[1] < rounds)
 
     def one_round(pair: tuple[State, int]) -> tuple[State, int]:
@@ -132,12 +145,12 @@ def _advance(evaluate: Evaluate, old: State, settings: Settings) -> State:
     return choose(accepted, lambda: trial.new, lambda: kept)._replace(stop=stop, doubts=doubts)
 
 
-def _try_step(evaluate: Evaluate, old: State, settings: Settings) -> tuple[Trial, Array | bool]:
+def _try_step(evaluate: Evaluate, old: State, settings: Settings) -> tuple[Trial, MaskLike | bool]:
     """Evaluate the function at the end of the step. Also tells if that presses on the box."""
     point = settings.clip(old.point + old.length * old.step)
     move = point - old.point
     local = computed_once(evaluate(point))
-    on_box: Array | bool = False
+    on_box: MaskLike | bool = False
     if old.trail is None:
         step, logdet, margin = computed_once(plain_newton(local.hessian, local.gradient))
         slope = -old.length * old.decrement
@@ -180,7 +193,7 @@ def _shortened(trial: Trial) -> Array:
     return trial.old.length * pick(trial.finite & (share > 0), share, _BLIND_SHRINK)
 
 
-def _has_converged(trial: Trial, settings: Settings) -> Array:
+def _has_converged(trial: Trial, settings: Settings) -> Mask:
     """Whether the next step ends at an optimum.
 
     The Hessian must be positive definite, and steady over a whole step. That tells an optimum
@@ -205,7 +218,7 @@ def _has_converged(trial: Trial, settings: Settings) -> Array:
     return converged | (near & settings.rough)
 
 
-def _is_doubtful(trial: Trial, accepted: Array) -> Array:
+def _is_doubtful(trial: Trial, accepted: Mask) -> Mask:
     """Whether a step was refused, or the Hessian keeps changing though little is left to gain.
 
     The second is the mark of a slope to a limit, far down which rounding makes false optima.

@@ -12,49 +12,65 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, ArrayLike, Mask, abs
 from wfjax._core.linear import spectrum
 from wfjax._solve import external
-from wfjax._solve.state import Local, Settings
+from wfjax._solve.state import MAX_LOG_STEP, Local, Settings
 
-Smooth = Callable[
-    [Array], tuple[float, Array]
-]  # The value and the gradient, without the adjustment.
-Survey = Callable[
-    [Array, bool], Local
-]  # The whole criterion; if true, with the adjustment's Jacobian.
-_AIM = 0.01  # In standard errors.
-_GAIN = 0.01  # A round ends when it has cut the gradient to this share.
+# The value and the gradient (d,), without the adjustment.
+Smooth = Callable[[Array], tuple[ArrayLike, Array]]
+# The whole criterion. If the flag is true, its Hessian includes the adjustment's Jacobian.
+Survey = Callable[[Array, bool], Local]
+
+_AIM = 0.01  # In standard errors: so near the optimum, only polish is left.
+_FARTHEST_NEAR = 1.0  # In standard errors: no point beyond this is near, however far it has come.
+_GAIN = 0.01  # A round ends when it has cut the gradient to this share,
+_LEAST_GRADIENT = _AIM / 10  # or to this size, which is safely within the aim.
 _FIRST_ALLOWANCE = 10  # Steps in a round. It doubles when used up, to suit a slow optimiser.
-_MAX_LOG_STEP, _MAX_LOG_MOVE = 3.0, 10.0
+
+_MAX_LOG_MOVE = 10.0  # In one round, since its coordinates suit only the region of its start.
 _WALL = 200.0  # A logarithm this large is diverging, as Newton's iteration can still tell.
 _FLATTEST = 1e-8  # The least scaled curvature, which limits drift where nothing is identified.
-_TOO_HIGH, _TRUSTED = 1e6, 2.0
-_MAX_HALVINGS = 20
+_ROUNDING = 1e-9  # Gradients that agree to this share differ by rounding, not by an adjustment.
+_HAIR = 1e-12  # The box is wider by this share, so that rounding leaves no point short of an edge.
+
+# In a round's own units, in which the optimum seems one away and about one half lower.
+_TOO_HIGH = 1e6  # A value that would throw an optimiser off, as a NaN does.
+_TRUSTED = 2.0  # How far the stand-in for the adjustment holds.
+_REACH = 2.0  # An edge within this distance may be met.
+
+_SUFFICIENT_GAIN = 0.5  # The share of the gain by the stand-in that the criterion must confirm.
+_MAX_HALVINGS = 20  # They leave a millionth of the move.
 
 
 class Approach(NamedTuple):
-    point: Array
+    """Where an optimiser got to. Several of these may be stacked along a last axis."""
+
+    point: Array  # (d,)
     value: Array
     steps: Array
-    near: Array  # Whether the optimiser did the work, so that only polish is left.
+    near: Mask  # Whether the optimiser did the work, so that only polish is left.
 
 
 def approach(
     solver: Any, smooth: Smooth, survey: Survey, point: Array, settings: Settings
 ) -> Approach:
     """Run `solver` from `point` (d,)."""
-    local, steps, allowance, first, stiff = survey(point, False), 0, _FIRST_ALLOWANCE, None, False
+    local = survey(point, False)
+    steps, allowance = 0, _FIRST_ALLOWANCE
+    first_distance, stiff = None, False
     while _is_finite(local):
         jacobian = survey(point, True).hessian - local.hessian if stiff else None
-        left = min(allowance, settings.max_steps - steps)
+        left = min(allowance, int(settings.max_steps) - steps)
         this = _Round(smooth, point, local, jacobian, settings, left)
-        first = this.distance if first is None else first
+        if first_distance is None:
+            first_distance = this.distance
         lost = abs(point * settings.logarithmic).max() > _WALL
         if this.distance > _AIM and left > 0 and not lost:
             external.minimise(solver, this)
             steps += this.steps
-            allowance *= 2 if this.steps >= allowance else 1
+            if this.steps >= allowance:
+                allowance *= 2
             point, local = _accept(this, survey, local)
             if this.lowest < 0 and point is not this.best and not stiff:
                 stiff = True  # The adjustment changes too fast to be held still.
@@ -62,9 +78,9 @@ def approach(
             if point is not this.origin:
                 continue
         # A start that happens to lie within a standard error is not the optimiser's doing.
-        near = this.distance <= np.clip(_GAIN * first, _AIM, 1.0)
-        return Approach(this.snapped, local.value, steps, near)
-    return Approach(point, np.inf, steps, False)
+        near = this.distance <= np.clip(_GAIN * first_distance, _AIM, _FARTHEST_NEAR)
+        return Approach(this.snapped, local.value, np.array(steps), near)
+    return Approach(point, np.array(np.inf), np.array(steps), np.array(False))
 
 
 def _is_finite(local: Local) -> bool:
@@ -73,13 +89,16 @@ def _is_finite(local: Local) -> bool:
 
 def _accept(this: "_Round", survey: Survey, old: Local) -> tuple[Array, Local]:
     """The round's best point, or one on the way to it if the adjustment changed too much."""
+    if not this.lowest < 0:
+        return this.origin, old
     point = this.best
-    for _ in range(_MAX_HALVINGS if this.lowest < 0 else 0):
+    for _ in range(_MAX_HALVINGS):
         new = survey(point, False)
         change = new.value - old.value
-        if new.adjustment is not None:
+        if new.adjustment is not None and old.adjustment is not None:
+            # It has no value, so integrate it by the trapezoid rule.
             change += (new.adjustment + old.adjustment) @ (point - this.origin) / 2
-        if _is_finite(new) and change < min(this.change(point)[0] / 2, 0.0):
+        if _is_finite(new) and change < min(_SUFFICIENT_GAIN * this.change(point)[0], 0.0):
             return point, new
         point = (point + this.origin) / 2
     return this.origin, old
@@ -93,28 +112,35 @@ class _Round:
         smooth: Smooth,
         origin: Array,
         local: Local,
-        jacobian: Array,
+        jacobian: Array | None,
         settings: Settings,
         allowance: int,
     ) -> None:
-        self.size, self.origin, self.best, self.lowest = len(origin), origin, origin, 0.0
+        self.size, self.origin = len(origin), origin
+        self.best = origin
+        self.lowest: ArrayLike = 0.0  # The change from the origin to the best point.
         self._smooth, self._logarithmic = smooth, settings.logarithmic
         self._allowance, self._spent = allowance, 0.0
         self._level, gradient = smooth(origin)
-        self._adjusted = not np.allclose(local.gradient, gradient, rtol=1e-9, atol=0.0)
+        self._adjusted = not np.allclose(local.gradient, gradient, rtol=_ROUNDING, atol=0.0)
         self._stiffness = None if jacobian is None else (jacobian + jacobian.T) / 2
-        if jacobian is not None:
+        if self._stiffness is not None:
             local = local._replace(hessian=local.hessian + self._stiffness)
-        lower, upper = self._ends = [np.ravel(end) for end in settings.box or (-np.inf, np.inf)]
+        self._ends = [np.ravel(end) for end in settings.box or (-np.inf, np.inf)]
+        lower, upper = self._ends
 
         # Far out in a logarithm the curvature can vanish, and the slope must limit the step.
-        hessian = local.hessian + np.diag(abs(local.gradient) * self._logarithmic / _MAX_LOG_STEP)
+        damping = abs(local.gradient) * self._logarithmic / MAX_LOG_STEP
+        hessian = local.hessian + np.diag(damping)
+
+        # A coordinate that slopes down to an edge, and is as good as on it, is held there.
         edge = np.where(local.gradient > 0, lower, upper)
-        held = abs((edge - origin) * local.gradient) <= _AIM**2 / self.size
-        held &= abs(edge - origin) * np.sqrt(abs(np.diag(hessian))) <= _AIM
+        gain_to_edge = abs((edge - origin) * local.gradient)
+        distance_to_edge = abs(edge - origin) * np.sqrt(abs(np.diag(hessian)))
+        held = (gain_to_edge <= _AIM**2 / self.size) & (distance_to_edge <= _AIM)
         self.snapped = np.where(held, edge, origin)
         whole = _whitening(hessian, ~held)
-        if jacobian is not None:
+        if jacobian is not None and self._stiffness is not None:
             # The part that has no potential is held at its value after a Newton step.
             twist = (jacobian - self._stiffness) @ whole
             step = np.linalg.solve(np.eye(self.size) + whole.T @ twist, -local.gradient @ whole)
@@ -123,7 +149,7 @@ class _Round:
         self.distance = float(np.linalg.norm(local.gradient @ whole))
 
         # An edge within reach must stay square to the axes, so that the box is still a box.
-        reach = 2 * self.distance * np.linalg.norm(whole, axis=1)
+        reach = _REACH * self.distance * np.linalg.norm(whole, axis=1)
         boxed = ~held & (np.minimum(origin - lower, upper - origin) < reach)
         basis = _with_own_axes(hessian, boxed, ~held & ~boxed) if boxed.any() else whole
         slope = local.gradient @ basis
@@ -131,11 +157,10 @@ class _Round:
         self._basis, self._height = basis * unit, unit**2
         # Polyak's step sizes take the least value to be nil.
         self._offset = slope @ slope / (2 * self._height)
-        self._enough = max(_GAIN * np.linalg.norm(slope), _AIM / 10) / unit
+        self._enough = max(_GAIN * np.linalg.norm(slope), _LEAST_GRADIENT) / unit
         self.box: tuple[Array, Array] | None = None
         if settings.box is not None:
-            # A hair beyond the edge, so that rounding cannot leave a point short of it.
-            own = np.where(boxed, np.diag(self._basis), 1.0) * (1 - 1e-12)
+            own = np.where(boxed, np.diag(self._basis), 1.0) * (1 - _HAIR)
             self.box = (
                 np.where(boxed, (lower - origin) / own, -np.inf),
                 np.where(boxed, (upper - origin) / own, np.inf),
@@ -150,15 +175,15 @@ class _Round:
         if self._spent >= self._allowance:
             raise external.Finished
 
-    def change(self, point: Array) -> tuple[float, Array]:
+    def change(self, point: Array) -> tuple[ArrayLike, Array]:
         """The rise from the origin with a stand-in for the adjustment, and its gradient."""
-        (value, gradient), move = self._smooth(point), point - self.origin
+        value, gradient = self._smooth(point)
+        move = point - self.origin
         adjustment = self._adjustment + (0.0 if self._stiffness is None else self._stiffness @ move)
-        return value - self._level + (
-            self._adjustment + adjustment
-        ) @ move / 2, gradient + adjustment
+        by_adjustment = (self._adjustment + adjustment) @ move / 2
+        return value - self._level + by_adjustment, gradient + adjustment
 
-    def __call__(self, scaled: Array) -> tuple[float, Array]:
+    def __call__(self, scaled: Array) -> tuple[ArrayLike, Array]:
         if not np.isfinite(scaled @ scaled):
             raise external.Finished
         lower, upper = self._ends
@@ -166,9 +191,7 @@ class _Round:
         point = np.clip(self.origin + self._basis @ inside, lower, upper)
         value, gradient = self.change(point)
         sound = np.isfinite(value + gradient.sum()) and value < _TOO_HIGH * self._height
-        # A stand-in for the adjustment holds only nearby.
-        sound = sound and not (self._adjusted and abs(inside).max() > _TRUSTED)
-        if not sound or (abs(point - self.origin) * self._logarithmic).max() > _MAX_LOG_MOVE:
+        if not sound or self._is_too_far(point, inside):
             # Few optimisers survive a NaN, but all turn back from a bowl.
             return self._offset + 1 + scaled @ scaled, 2 * scaled
         slope = gradient @ self._basis / self._height
@@ -181,8 +204,14 @@ class _Round:
                 raise external.Finished
         return self._offset + value / self._height, slope
 
+    def _is_too_far(self, point: Array, scaled: Array) -> bool:
+        """Whether a point, given in both coordinates, is beyond what this round can judge."""
+        if self._adjusted and abs(scaled).max() > _TRUSTED:
+            return True
+        return bool((abs(point - self.origin) * self._logarithmic).max() > _MAX_LOG_MOVE)
 
-def _whitening(hessian: Array, moving: Array) -> Array:
+
+def _whitening(hessian: Array, moving: Mask) -> Array:
     """Columns, over the `moving` coordinates, along which the curvature is one in size."""
     basis, block = np.zeros_like(hessian), np.ix_(moving, moving)
     if moving.any():
@@ -191,7 +220,7 @@ def _whitening(hessian: Array, moving: Array) -> Array:
     return basis
 
 
-def _with_own_axes(hessian: Array, boxed: Array, loose: Array) -> Array:
+def _with_own_axes(hessian: Array, boxed: Mask, loose: Mask) -> Array:
     """A column for each `boxed` coordinate, which the `loose` ones follow, and their whitening."""
     basis = _whitening(hessian, loose)
     axes = np.eye(len(hessian))[:, boxed] - basis @ (basis.T @ hessian[:, boxed])

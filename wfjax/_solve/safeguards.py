@@ -7,7 +7,7 @@ step then has the same length, and the Hessian and the decrement fall by the sam
 
 import numpy as np
 
-from wfjax._core.arrays import Array, namespace, total
+from wfjax._core.arrays import Array, Mask, MaskLike, abs, namespace, total
 from wfjax._core.linear import SINGULAR
 from wfjax._solve.state import (
     FADE,
@@ -69,10 +69,12 @@ def trail_of(state: State) -> Trail:
     return state.trail
 
 
-def within_box(local: Local, point: Array, settings: Settings) -> tuple[Array, Array, Array | bool]:
+def within_box(
+    local: Local, point: Array, settings: Settings
+) -> tuple[Array, Array, MaskLike | bool]:
     """The gradient and Hessian with some coordinates held still, and whether the box holds any."""
     xp, held = namespace(point), settings.held
-    on_box: Array | bool = False
+    on_box: MaskLike | bool = False
     if settings.box is not None:
         lower, upper = settings.box
         pressing = xp.where(local.gradient > 0, point <= lower, point >= upper)
@@ -110,14 +112,14 @@ def after_step(old: State, new: State, gradient: Array, change: Array, settings:
     )
 
 
-def after_refusal(trial: Trial, refused: Array) -> Trail:
+def after_refusal(trial: Trial, refused: Mask) -> Trail:
     """The trail, if the step is not taken."""
     trail = trail_of(trial.old)
     blocked = namespace(refused).where(refused, ~trial.finite, trail.blocked)
     return trail._replace(setbacks=trail.setbacks + refused, blocked=blocked)
 
 
-def too_close_to_compare(trial: Trial) -> Array:
+def too_close_to_compare(trial: Trial) -> Mask:
     """Whether the values are too close to judge a step by, and the slopes speak for it."""
     old, new = trial.old, trial.new
     close = (old.decrement < _TOO_CLOSE) & (abs(trial.change) < _TOO_CLOSE)
@@ -126,7 +128,7 @@ def too_close_to_compare(trial: Trial) -> Array:
     return close & (flatter | only_noise)
 
 
-def stop_for(trial: Trial, accepted: Array, refused: Array, settings: Settings) -> Array:
+def stop_for(trial: Trial, accepted: Mask, refused: Mask, settings: Settings) -> Array:
     """Why each problem must stop after this round, short of an optimum."""
     old, new = trial.old, trial.new
     stuck = (accepted | refused) & (trail_of(old).setbacks >= MAX_SETBACKS)
@@ -145,16 +147,16 @@ def stop_for(trial: Trial, accepted: Array, refused: Array, settings: Settings) 
     return stop
 
 
-def _is_steady(old: State, new: State) -> Array:
+def _is_steady(old: State, new: State) -> Mask:
     return (old.steps >= 0) & (abs(new.logdet - old.logdet) < STEADY)
 
 
-def _is_sliding(state: State) -> Array:
+def _is_sliding(state: State) -> Mask:
     """Whether the Hessian has kept fading, until very little is left to gain."""
     return (trail_of(state).fades >= _SLOPE) & (state.decrement < _VERY_LITTLE_LEFT)
 
 
-def _has_no_end(trial: Trial, settings: Settings) -> Array:
+def _has_no_end(trial: Trial, settings: Settings) -> Mask:
     """Whether the step just taken shows that the slope leads to a limit."""
     old, new, trail = trial.old, trial.new, trail_of(trial.new)
     spent = (trail.fades >= _SLOPE) & (new.decrement < _NOTHING_LEFT)
@@ -173,7 +175,7 @@ def _has_no_end(trial: Trial, settings: Settings) -> Array:
     return spent | negligible | broken | straight
 
 
-def _slid_out_of_reach(trial: Trial, settings: Settings) -> Array:
+def _slid_out_of_reach(trial: Trial, settings: Settings) -> Mask:
     """Whether whole steps down a fading slope have led to where the function cannot be had."""
     fading = (trail_of(trial.old).fades >= _HINT_OF_SLOPE) & (trial.old.decrement < _LITTLE_LEFT)
     return fading & ~trial.finite & (settings.longest_log(trial.move) > _WHOLE_LOG_STEP)

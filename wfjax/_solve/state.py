@@ -2,13 +2,14 @@
 
 The last axis of every array runs over R independent problems, each in d coordinates. Without
 safeguards that axis may be missing: NumPy is ten times quicker on scalars than on arrays of one.
+A field whose shape is not stated is (R,).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, along_first, greatest, namespace, pick
+from wfjax._core.arrays import Array, ArrayLike, Mask, abs, along_first, greatest, namespace, pick
 
 # No step changes a logarithmic coordinate by more, since a quadratic model says little of a point
 # where a positive parameter is twenty times as large.
@@ -46,12 +47,12 @@ class Local(NamedTuple):
 
 class Settings(NamedTuple):
     logarithmic: np.ndarray  # (d,): which coordinates are logarithms, and so have no units.
-    tolerance: Array | float  # For the Newton decrement.
+    tolerance: ArrayLike  # For the Newton decrement.
     max_steps: Array | int
     box: tuple[Array, Array] | None = None  # Lower and upper ends, each (d, 1).
     held: np.ndarray | None = None  # (d, 1): which coordinates stay where they start.
     exact: bool = True  # Whether `Local.hessian` is the whole Jacobian of the gradient.
-    rough: Array | bool = False  # Whether to stop near an optimum, without proof that it is one.
+    rough: Mask | bool = False  # Whether to stop near an optimum, without proof that it is one.
     # A slope that has long been fading is given up when its squared decrement is under this.
     negligible: float = 1e-5
 
@@ -74,7 +75,7 @@ class Trail(NamedTuple):
     straights: Array  # How many in a row it has been next to nil against the gradient.
     idles: Array  # How many whole steps have left the decrement as it was.
     setbacks: Array  # Recent steps that were refused, or gained nothing.
-    blocked: Array  # Whether the last step refused led to where the function is not finite.
+    blocked: Mask  # Whether the last step refused led to where the function is not finite.
 
 
 class State(NamedTuple):
@@ -92,7 +93,7 @@ class State(NamedTuple):
     trail: Trail | None  # None switches the safeguards off.
 
     @property
-    def at_optimum(self) -> Array:
+    def at_optimum(self) -> Mask:
         return (self.stop == Stop.OPTIMUM) | (self.stop == Stop.ON_BOX)
 
 
@@ -104,7 +105,7 @@ class Trial(NamedTuple):
     move: Array  # (d, R), from the old point to the new.
     slope: Array  # The change in the function that the old gradient predicts.
     change: Array  # The change that was found.
-    finite: Array
+    finite: Mask
     margin: Array  # How far the new Hessian is from singular. Negative if it is indefinite.
 
     @property

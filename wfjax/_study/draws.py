@@ -34,11 +34,13 @@ def scenario_key(seed: int, scenario: int) -> Array:
     """The key from which a scenario's samples are drawn."""
     # `jax.random.key` would make the same key, but for adding the user's `jax_random_seed_offset`.
     words = jnp.asarray(np.array(divmod(seed, 2**32), np.uint32))
-    return jax.random.fold_in(jax.random.wrap_key_data(words, impl=_GENERATOR), scenario)
+    return jax.random.fold_in(
+        jax.random.wrap_key_data(jnp.asarray(words), impl=_GENERATOR), scenario
+    )
 
 
-def _keys(words: Array, indices: Array) -> Array:
-    key = jax.random.wrap_key_data(words, impl=_GENERATOR)
+def _keys(words: Array, indices: Array) -> jax.Array:
+    key = jax.random.wrap_key_data(jnp.asarray(words), impl=_GENERATOR)
     return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
 
 

@@ -69,8 +69,8 @@ class Scenario:
             raise ValueError("`censor_at` needs scalar observations.")
         member.inverse(member.expected(2)[0])
         check_sampler(member)
-        per_lane = max(elements, density.layout.size**2)
-        self.chunk = min(_MAX_CHUNK, 1 << max(_CHUNK_ELEMENTS // per_lane, 1).bit_length() - 1)
+        per_replicate = max(elements, density.layout.size**2)
+        self.chunk = min(_MAX_CHUNK, 1 << max(_CHUNK_ELEMENTS // per_replicate, 1).bit_length() - 1)
         self.truth = member.theta[:, 0]
         self.shapes = dict(zip(density.layout.names, density.layout.shapes, strict=True))
         self.labels = label_parameters(density, member.rows.columns)
@@ -91,7 +91,7 @@ class Scenario:
         }
 
     @quiet
-    def analytic_bias(self, method: str) -> np.ndarray:
+    def analytic_bias(self, method: str) -> Array:
         try:
             return first_order_bias(self._member, method, self._given_prior)
         except ModelError:  # The cumulants are infinite, though the information is not.
@@ -126,7 +126,7 @@ class Scenario:
             values = np.asarray(values)
             upper = np.where(values > censor_at, np.inf, values)
             lower = values = np.minimum(values, censor_at)
-        covariates = {
+        covariates: dict[str, Array] = {
             name: np.broadcast_to(value, (1, self.n, *value.shape[1:]))
             for name, value in rows.covariates.items()
         }

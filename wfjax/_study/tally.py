@@ -66,10 +66,10 @@ class Tally(NamedTuple):
         )
 
 
-def tally_chunk(estimates: Array, status: Array, covered: Array, truth: np.ndarray) -> Tally:
+def tally_chunk(estimates: Array, status: Array, covered: Array, truth: Array) -> Tally:
     """Tally the replicates where they are. The arrays are (methods, ..., replicates)."""
     if namespace(estimates) is np:
-        return Tally(*_sums(estimates, status, covered, truth))
+        return Tally(*map(np.asarray, _sums(estimates, status, covered, truth)))
     return Tally(*jax.device_get(_sums_on_device(estimates, status, covered, truth)))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced, namespace
+from wfjax._core.arrays import ABSENT, Array, is_traced, namespace
 from wfjax._core.errors import DataError
 from wfjax._data.intake import Sample
 from wfjax._expect.information import Plan
@@ -32,9 +32,10 @@ class Observed(NamedTuple):
     @property
     def censored_size(self) -> Array | None:
         """The weight of the censored rows, (R,). None if the sample has no such part."""
-        if len(self.parts) == 1:
+        exact_weights = self.parts[0].weights
+        if len(self.parts) == 1 or exact_weights is None:
             return None
-        return self.size - self.parts[0].weights.sum(axis=0)
+        return self.size - exact_weights.sum(axis=0)
 
     @property
     def plan_or_uncensored(self) -> Plan:
@@ -124,12 +125,12 @@ def _censored_part(design: Design, weights: Array, lower: Array, upper: Array) -
             np.add.at(counts, (which.ravel(), np.nonzero(censored)[1]), weights[censored])
             right = (pairs[1] == np.inf).all()
             return Part(
-                design, counts, None, pairs[0, :, None], None if right else pairs[1, :, None]
+                design, counts, ABSENT, pairs[0, :, None], None if right else pairs[1, :, None]
             )
     rows = np.flatnonzero(censored.any(axis=1))
     upper = np.where(censored, upper, np.inf)[rows]
     right = (upper == np.inf).all()
-    return Part(design.rows(rows), weights[rows], None, lower[rows], None if right else upper)
+    return Part(design.rows(rows), weights[rows], ABSENT, lower[rows], None if right else upper)
 
 
 def censoring_times(times: Array, censored: Array, weights: Array) -> tuple[Array, Array]:

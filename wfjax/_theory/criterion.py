@@ -3,6 +3,8 @@
 A criterion has a *smooth part*, minus the log-likelihood and the log-prior, which needs only the
 data. Most also have an *adjustment* to its gradient, which needs expectations: the gradient of
 ½ log |I| for Wallace-Freeman, and the adjustments to the score for bias reduction.
+
+Points, `theta` or `free`, are (d, R): d parameters in each of R replicates.
 """
 
 import dataclasses
@@ -14,6 +16,7 @@ import numpy as np
 
 from wfjax._core.arrays import (
     Array,
+    ArrayLike,
     along_first,
     diagonal,
     frozen,
@@ -63,9 +66,9 @@ class Adjustment(NamedTuple):
     """The part of a criterion that comes from expectations, in free coordinates."""
 
     gradient: Array  # (d, R)
-    value: Array | None = None  # None unless `gradient` is exactly the gradient of a function.
+    value: Array | None = None  # (R,). None unless `gradient` is exactly that of a function.
     jacobian: Array | None = None  # (d, d, R)
-    standard_error: Array | None = None  # The scale against which an error in `gradient` counts.
+    standard_error: Array | None = None  # (d, R): the scale for an error in `gradient`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -199,6 +202,7 @@ class Criterion:
             if not exact:
                 return with_adjustment(local, self.adjustment(free, observed.plan, effort))
             found = self.differenced(free, local.hessian, observed.plan, effort)
+            assert found.jacobian is not None
             # A step may cross an edge of the valid region. The Hessian alone must then serve.
             known = namespace(found.jacobian).isfinite(found.jacobian).all(axis=(0, 1))
             return with_adjustment(local, found._replace(jacobian=pick(known, found.jacobian, 0.0)))
@@ -233,7 +237,7 @@ def with_adjustment(smooth: Local, adjustment: Adjustment) -> Local:
     return Local(smooth.value + adjustment.value, gradient, hessian)
 
 
-def log_prior(prior: JointPrior, theta: Array, logdet: Array, like_rows: Array) -> Array:
+def log_prior(prior: JointPrior, theta: Array, logdet: Array, like_rows: ArrayLike) -> Array:
     """log π(θ), given log |I| of a sample of so many like rows (one, if the rows differ)."""
     xp = namespace(theta, logdet, like_rows)
     value = prior.log_density(theta, 0)[0]

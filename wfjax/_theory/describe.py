@@ -14,7 +14,7 @@ from wfjax._theory.likelihood import log_likelihood
 
 
 class Expectations(NamedTuple):
-    """What depends on the estimate and the design, but not on the data."""
+    """What depends on the estimate and the design, but not on the data. Most are (R,)."""
 
     covariance: Array  # (d, d, R): the inverse of the information in the whole sample.
     logdet: Array  # Of that information.
@@ -29,7 +29,7 @@ class Expectations(NamedTuple):
 
 
 class Description(NamedTuple):
-    loglik: Array
+    loglik: Array  # (R,)
     expectations: Expectations
 
 

@@ -2,7 +2,7 @@
 
 I is the information of the whole sample and C its inverse. Bartlett's identities give every
 third-order cumulant from T = E[l_i l_j l_k] and V = E[l_i l_jk], so no third derivative is
-taken. Replicates are last.
+taken. The R replicates are last: C is (d, d, R), and a bias or an adjustment is (d, R).
 """
 
 import math
@@ -105,7 +105,7 @@ def codelength(loglik: Array, log_prior: Array, logdet: Array, d: int) -> tuple[
     return penalty(log_prior, logdet) + d / 2 * math.log(lattice_constant(d)), d / 2 - loglik
 
 
-def curvature_cost(covariance: np.ndarray, prior_hessian: np.ndarray) -> float:
+def curvature_cost(covariance: Array, prior_hessian: Array) -> float:
     """½ log |I - ∇² log π| - ½ log |I|: what the prior's curvature adds to the assertion.
 
     Both arguments are (d, d). The result is NaN unless I - ∇² log π is positive definite.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, namespace, weighted
+from wfjax._core.arrays import ABSENT, Array, namespace, weighted
 from wfjax._expect.integrate import FULL, Effort, integrate
 from wfjax._graph.algebra import mul
 from wfjax._graph.node import Node, variable
@@ -22,10 +22,10 @@ class Part(NamedTuple):
     """Rows of one kind. Arrays are (rows, R), after the axes of one observation."""
 
     design: Design
-    weights: Array
-    values: Array = None  # Exact observations.
-    above: Array = None  # Censored ones lie above this,
-    up_to: Array = None  # and at or below this. None if all are right-censored.
+    weights: Array | None  # None if each row counts once.
+    values: Array = ABSENT  # Exact observations.
+    above: Array = ABSENT  # Censored ones lie above this,
+    up_to: Array | None = None  # and at or below this. None if all are right-censored.
 
     def weighted(self, array: Array) -> Array:
         return array if self.weights is None else weighted(array, self.weights)
@@ -33,7 +33,7 @@ class Part(NamedTuple):
 
 class Likelihood(NamedTuple):
     derivatives: list[Array]  # The value (R,), the gradient (d, R) and the Hessian (d, d, R).
-    error: Array  # The worst error in an integral.
+    error: Array  # (R,): the worst error in an integral.
 
 
 def rows_of(
@@ -41,8 +41,9 @@ def rows_of(
 ) -> tuple[list[Array], Array]:
     """Each row's log-likelihood and its derivatives in the local parameters, and their error."""
     eta, features = part.design.local(theta), part.design.features
-    inputs, error = lanes_first(features, 2), np.zeros((1, 1))
-    if part.values is not None:
+    inputs = lanes_first(features, 2)
+    error: Array = np.zeros((1, 1))
+    if part.values is not ABSENT:
         inputs.update(lanes_first({density.x.data: part.values}, 2))
         terms = density.at_data(eta, inputs, order)
     elif uses_logsf(density, part):
@@ -60,12 +61,12 @@ def rows_of(
 def uses_logsf(density: Density, part: Part) -> bool:
     # JAX lacks derivatives of most special functions that a graph does not know.
     usable = density.logsf is not None and density.logsf.elementwise
-    return usable and part.values is None and part.up_to is None and not density.source.normalize
+    return usable and part.values is ABSENT and part.up_to is None and not density.source.normalize
 
 
 def needs_integrals(density: Density, parts: list[Part]) -> bool:
     """Whether the log-likelihood itself holds an integral: of a tail, or for the total mass."""
-    closed = all(part.values is not None or uses_logsf(density, part) for part in parts)
+    closed = all(part.values is not ABSENT or uses_logsf(density, part) for part in parts)
     return density.source.normalize or not closed
 
 
@@ -88,7 +89,7 @@ def log_likelihood(
 
 def _of_part(density: Density, part: Part, theta: Array, order: int, effort: Effort) -> Likelihood:
     terms, error = rows_of(density, part, theta, order, effort)
-    if part.values is not None and terms[0].shape[0] < part.values.shape[-2]:
+    if part.values is not ABSENT and terms[0].shape[0] < part.values.shape[-2]:
         # The density does not depend on the observation.
         xp, rows = namespace(*terms), part.values.shape[-2]
         terms = [xp.broadcast_to(a, (*a.shape[:-2], rows, a.shape[-1])) for a in terms]
@@ -110,7 +111,7 @@ def _sum(pieces: list[Likelihood]) -> Likelihood:
 
 def is_summable(density: Density, part: Part) -> bool:
     """Whether each row's log-likelihood is an elementwise graph of the parameters."""
-    exact = part.values is not None and not density.source.normalize
+    exact = part.values is not ABSENT and not density.source.normalize
     return exact and part.design.matrix is None and density.at_data.elementwise
 
 
@@ -146,7 +147,7 @@ def _from_totals(totals: Totals, prepared: Inputs, theta: Array) -> Likelihood:
 
 def score_products(density: Density, parts: list[Part], theta: Array) -> Array:
     """Σ over rows of the score's outer product: the middle of the sandwich."""
-    total = 0.0
+    total: Array = np.zeros(())
     for part in parts:
         score = rows_of(density, part, theta, 2)[0][1]
         total = total + part.design.gram(part.weighted(score * score[:, None]))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, ArrayLike, abs
 from wfjax._expect.information import Expected, Plan, expect, with_nodes
 from wfjax._solve.direction import plain_newton
 from wfjax._solve.state import Local, Settings
@@ -33,8 +33,7 @@ class Linearised:
         self.settings = settings._replace(tolerance=_AIM * settings.tolerance, exact=False)
         self._criterion, self._plan, self._smooth = criterion, plan, smooth
         self._line: _Line | None = None
-        self._jacobian_origin: Array | None = None
-        self._renew_below = np.inf  # A squared decrement.
+        self._renew_below: ArrayLike = np.inf  # A squared decrement.
         self._last: tuple[Array, Expected] | None = None
 
     def evaluate(self, free: Array) -> Local:
@@ -44,7 +43,7 @@ class Linearised:
             local = line.added_to(smooth, free)
             if not _squared_decrement(local) <= self._renew_below:
                 return local
-            move = free - self._jacobian_origin
+            move = free - line.jacobian_origin
             if move @ local.hessian @ move > _NEAR:
                 line = None
         self._line = self._tangent(free, smooth) if line is None else self._parallel(free, line)
@@ -65,8 +64,7 @@ class Linearised:
         self._plan = with_nodes(criterion.density, nearby, self._plan)
         found = criterion.differenced(free[:, None], smooth.hessian[..., None], self._plan)
         assert found.jacobian is not None
-        self._jacobian_origin = free
-        return _Line(free, found.gradient[:, 0], found.jacobian[..., 0])
+        return _Line(free, found.gradient[:, 0], found.jacobian[..., 0], free)
 
     def _parallel(self, free: Array, line: "_Line") -> "_Line":
         """The adjustment at `free`, with the old Jacobian."""
@@ -75,7 +73,7 @@ class Linearised:
         expected = expect(criterion.density, point.theta, self._plan, 3)
         self._last = point.theta, expected
         gradient = criterion.adjustment_from(expected, point).gradient
-        return _Line(free, gradient[:, 0], line.jacobian)
+        return _Line(free, gradient[:, 0], line.jacobian, line.jacobian_origin)
 
 
 class _Line(NamedTuple):
@@ -84,13 +82,14 @@ class _Line(NamedTuple):
     origin: Array  # (d,)
     at_origin: Array  # (d,)
     jacobian: Array  # (d, d)
+    jacobian_origin: Array  # (d,): where the Jacobian was taken.
 
     def added_to(self, smooth: Local, free: Array) -> Local:
         gradient = self.at_origin + self.jacobian @ (free - self.origin)
         return with_adjustment(smooth, Adjustment(gradient, None, self.jacobian))
 
 
-def _squared_decrement(local: Local) -> float:
+def _squared_decrement(local: Local) -> Array:
     """The squared decrement as the solver will find it."""
     return local.gradient @ plain_newton(local.hessian, -local.gradient).step
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from scipy.special import logsumexp
 
-from wfjax._core.arrays import Array, in_parts
+from wfjax._core.arrays import Array, Indices, in_parts
 from wfjax._core.settings import quiet
 from wfjax._expect.locate import locate
 from wfjax._model.prior import JointPrior
@@ -79,7 +79,7 @@ def _log_mass(prior: JointPrior, theta: tuple[float, ...]) -> tuple[float, str]:
     return total, "its integral does not settle: it may be improper" * (not math.isfinite(total))
 
 
-def _along(log_density: LogDensity, base: Array, block: Array) -> LogDensity:
+def _along(log_density: LogDensity, base: Array, block: Indices) -> LogDensity:
     """The log-density in some coordinates, with the rest as in `base`."""
 
     def evaluate(values: Array) -> Array:
@@ -91,7 +91,7 @@ def _along(log_density: LogDensity, base: Array, block: Array) -> LogDensity:
     return lambda values: in_parts(lambda part: evaluate(values[:, part]), values.shape[1], size)
 
 
-def _place(log_density: LogDensity, base: Array, index: int) -> tuple[float, float]:
+def _place(log_density: LogDensity, base: Array, index: int) -> tuple[Array, Array]:
     line = _along(log_density, base, [index])
     place = locate(lambda t, shift: line((t + shift).T).T[:, None], base[[index]], True, 24, 40.0)
     return place.centre[0], place.width[0]

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, ArrayLike, namespace
 from wfjax._model.model import Model
 from wfjax.families._starts import positive_or, quantiles, spread
 
@@ -19,7 +19,7 @@ def _reduced(z: Array, xi: Array) -> Array:
     # log1p(t) = 2 atanh(s) with s = t / (2 + t), a series that needs half the terms of Taylor's.
     near = jnp.where(small, t, 0.0)
     square = (near / (2 + near)) ** 2
-    series: Array = 0.0
+    series: ArrayLike = 0.0
     for k in reversed(range(_SERIES_TERMS)):
         series = series * square + 2 / (2 * k + 1)
     return jnp.where(small, z * series / (2 + near), jnp.log1p(t) / jnp.where(small, 1.0, xi))
@@ -51,7 +51,7 @@ def _gumbel(x: Array, mu: Array, sigma: Array) -> Array:
     return -jnp.log(sigma) - z - jnp.exp(-z)
 
 
-def _gumbel_logsf(x: Array, mu: Array, sigma: Array) -> Array:
+def _gumbel_logsf(x: Array, mu: ArrayLike, sigma: ArrayLike) -> Array:
     # Beyond these limits the result is 0 or -z to rounding, and the exponentials would overflow.
     z = (x - mu) / sigma
     middle = jnp.where(z < -7, -7.0, jnp.where(z > 40, 40.0, z))
@@ -128,7 +128,7 @@ def _generalized_pareto_logsf(x: Array, sigma: Array, xi: Array) -> Array:
     return jnp.where(inside, -_reduced(jnp.where(inside, z, 0.0), xi), -jnp.inf)
 
 
-def _generalized_pareto_support(sigma: Array, xi: Array) -> tuple[Array, Array]:
+def _generalized_pareto_support(sigma: Array, xi: Array) -> tuple[float, Array]:
     return 0.0, jnp.where(xi < 0, _end(sigma, xi), jnp.inf)
 
 

@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, log_ndtr
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, ArrayLike, namespace
 from wfjax._model.model import Model
 from wfjax._model.support import integers
 from wfjax.families._discrete import negative_binomial
@@ -16,7 +16,7 @@ from wfjax.families._real import normal
 from wfjax.families._starts import least_squares, log_mean_exp, positive_or
 
 
-def _logistic(y: Array, beta: Array, X: Array, offset: Array = 0.0) -> Array:
+def _logistic(y: Array, beta: Array, X: Array, offset: ArrayLike = 0.0) -> Array:
     """Logistic regression of a binary response, with log odds `eta = X @ beta + offset`.
 
     Equals `scipy.stats.bernoulli(expit(eta))`.
@@ -25,7 +25,7 @@ def _logistic(y: Array, beta: Array, X: Array, offset: Array = 0.0) -> Array:
     return y * eta - jnp.logaddexp(eta, 0.0)
 
 
-def _binary_start(y: Array, X: Array, offset: Array = 0.0) -> dict[str, Array]:
+def _binary_start(y: Array, X: Array, offset: ArrayLike = 0.0) -> dict[str, Array]:
     return {"beta": namespace(y, X).zeros(X.shape[-1])}
 
 
@@ -38,7 +38,7 @@ logistic_regression = Model(
 )
 
 
-def _probit(y: Array, beta: Array, X: Array, offset: Array = 0.0) -> Array:
+def _probit(y: Array, beta: Array, X: Array, offset: ArrayLike = 0.0) -> Array:
     """Probit regression of a binary response, with predictor `eta = X @ beta + offset`.
 
     Equals `scipy.stats.bernoulli(norm.cdf(eta))`.
@@ -55,7 +55,7 @@ probit_regression = Model(
 )
 
 
-def _binomial(y: Array, beta: Array, X: Array, trials: Array, offset: Array = 0.0) -> Array:
+def _binomial(y: Array, beta: Array, X: Array, trials: Array, offset: ArrayLike = 0.0) -> Array:
     """Successes out of the covariate `trials`, with log odds `eta = X @ beta + offset`.
 
     Equals `scipy.stats.binom(trials, expit(eta))`.
@@ -65,7 +65,7 @@ def _binomial(y: Array, beta: Array, X: Array, trials: Array, offset: Array = 0.
     return ways + y * eta - trials * jnp.logaddexp(eta, 0.0)
 
 
-def _binomial_start(y: Array, X: Array, trials: Array, offset: Array = 0.0) -> dict[str, Array]:
+def _binomial_start(y: Array, X: Array, trials: Array, offset: ArrayLike = 0.0) -> dict[str, Array]:
     log_odds = namespace(y, trials).log((y + 0.5) / (trials - y + 0.5))
     return {"beta": least_squares(X, log_odds - offset)}
 
@@ -83,7 +83,7 @@ binomial_regression = Model(
 )
 
 
-def _poisson(y: Array, beta: Array, X: Array, offset: Array = 0.0) -> Array:
+def _poisson(y: Array, beta: Array, X: Array, offset: ArrayLike = 0.0) -> Array:
     """Poisson regression, with log mean `eta = X @ beta + offset`.
 
     Equals `scipy.stats.poisson(exp(eta))`. For rates, pass the log exposure as `offset`.
@@ -92,7 +92,7 @@ def _poisson(y: Array, beta: Array, X: Array, offset: Array = 0.0) -> Array:
     return y * eta - jnp.exp(eta) - gammaln(y + 1)
 
 
-def _poisson_start(y: Array, X: Array, offset: Array = 0.0) -> dict[str, Array]:
+def _poisson_start(y: Array, X: Array, offset: ArrayLike = 0.0) -> dict[str, Array]:
     xp = namespace(y)
     target = xp.log(y + 0.5) - offset
     # The shift matches the mean count, which a fit to logarithms misses.
@@ -109,7 +109,9 @@ poisson_regression = Model(
 )
 
 
-def _negative_binomial(y: Array, beta: Array, size: Array, X: Array, offset: Array = 0.0) -> Array:
+def _negative_binomial(
+    y: Array, beta: Array, size: Array, X: Array, offset: ArrayLike = 0.0
+) -> Array:
     """Counts with mean `mu = exp(X @ beta + offset)` and variance `mu + mu**2 / size`.
 
     Equals `scipy.stats.nbinom(size, size / (size + mu))`.
@@ -117,7 +119,7 @@ def _negative_binomial(y: Array, beta: Array, size: Array, X: Array, offset: Arr
     return negative_binomial.logpdf(y, jnp.exp(X @ beta + offset), size)
 
 
-def _negative_binomial_start(y: Array, X: Array, offset: Array = 0.0) -> dict[str, Array]:
+def _negative_binomial_start(y: Array, X: Array, offset: ArrayLike = 0.0) -> dict[str, ArrayLike]:
     # Start overdispersed, as the likelihood is nearly flat in a large size.
     return {**_poisson_start(y, X, offset), "size": 1.0}
 
@@ -131,7 +133,7 @@ negative_binomial_regression = Model(
 )
 
 
-def _gaussian(y: Array, beta: Array, sigma: Array, X: Array, offset: Array = 0.0) -> Array:
+def _gaussian(y: Array, beta: Array, sigma: Array, X: Array, offset: ArrayLike = 0.0) -> Array:
     """Linear regression, with mean `eta = X @ beta + offset` and standard deviation `sigma`.
 
     Equals `scipy.stats.norm(eta, sigma)`.
@@ -139,12 +141,14 @@ def _gaussian(y: Array, beta: Array, sigma: Array, X: Array, offset: Array = 0.0
     return normal.logpdf(y, X @ beta + offset, sigma)
 
 
-def _gaussian_start(y: Array, X: Array, offset: Array = 0.0) -> dict[str, Array]:
+def _gaussian_start(y: Array, X: Array, offset: ArrayLike = 0.0) -> dict[str, Array]:
     beta = least_squares(X, y - offset)
     return {"beta": beta, "sigma": _root_mean_square(y - offset - X @ beta)}
 
 
-def _gaussian_logsf(y: Array, beta: Array, sigma: Array, X: Array, offset: Array = 0.0) -> Array:
+def _gaussian_logsf(
+    y: Array, beta: Array, sigma: Array, X: Array, offset: ArrayLike = 0.0
+) -> Array:
     return log_ndtr((X @ beta + offset - y) / sigma)
 
 
@@ -158,7 +162,7 @@ gaussian_regression = Model(
 )
 
 
-def _gamma(y: Array, beta: Array, a: Array, X: Array, offset: Array = 0.0) -> Array:
+def _gamma(y: Array, beta: Array, a: Array, X: Array, offset: ArrayLike = 0.0) -> Array:
     """Gamma regression, with log mean `eta = X @ beta + offset` and shape `a` (dispersion 1 / a).
 
     Equals `scipy.stats.gamma(a, scale=exp(eta) / a)`.
@@ -167,7 +171,7 @@ def _gamma(y: Array, beta: Array, a: Array, X: Array, offset: Array = 0.0) -> Ar
     return a * (jnp.log(a) + z - jnp.exp(z)) - jnp.log(y) - gammaln(a)
 
 
-def _gamma_start(y: Array, X: Array, offset: Array = 0.0) -> dict[str, Array]:
+def _gamma_start(y: Array, X: Array, offset: ArrayLike = 0.0) -> dict[str, Array]:
     target = namespace(y).log(y) - offset
     residuals = target - X @ least_squares(X, target)
     # The variance of log y is trigamma(a), or about 1 / a + 1 / a².
@@ -186,7 +190,7 @@ gamma_regression = Model(
 )
 
 
-def _weibull(y: Array, beta: Array, k: Array, X: Array, offset: Array = 0.0) -> Array:
+def _weibull(y: Array, beta: Array, k: Array, X: Array, offset: ArrayLike = 0.0) -> Array:
     """Weibull accelerated failure times, with log scale `eta = X @ beta + offset` and shape `k`.
 
     Equals `scipy.stats.weibull_min(k, scale=exp(eta))`. The scale of R's `survreg` is 1 / k.
@@ -195,11 +199,11 @@ def _weibull(y: Array, beta: Array, k: Array, X: Array, offset: Array = 0.0) -> 
     return jnp.log(k) - jnp.log(y) + z - jnp.exp(z)
 
 
-def _weibull_logsf(y: Array, beta: Array, k: Array, X: Array, offset: Array = 0.0) -> Array:
+def _weibull_logsf(y: Array, beta: Array, k: Array, X: Array, offset: ArrayLike = 0.0) -> Array:
     return -jnp.exp(k * (jnp.log(y) - (X @ beta + offset)))
 
 
-def _weibull_start(y: Array, X: Array, offset: Array = 0.0) -> dict[str, Array]:
+def _weibull_start(y: Array, X: Array, offset: ArrayLike = 0.0) -> dict[str, Array]:
     target = namespace(y).log(y) - offset
     residuals = target - X @ least_squares(X, target)
     # The variance of log y is π² / (6 k²), and the shift gives the ML intercept at that shape.

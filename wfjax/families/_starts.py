@@ -1,9 +1,9 @@
 """Starting values, computed in NumPy for NumPy data and in JAX otherwise."""
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, ArrayLike, namespace
 
 
-def positive_or(value: Array, fallback: Array) -> Array:
+def positive_or(value: Array, fallback: ArrayLike) -> Array:
     """A scale estimate, or `fallback` where tied data make it nil."""
     return namespace(value, fallback).where(value > 0, value, fallback)
 

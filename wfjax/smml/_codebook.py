@@ -52,7 +52,7 @@ class Codebook:
 
     cells: list[tuple[Any, ...]]
     probabilities: np.ndarray
-    estimates: dict[str, np.ndarray]
+    estimates: dict[str, Array]
     length: float
     excess: float
     exact: bool

@@ -92,7 +92,7 @@ class Counts(Space):
             costs, messages = self._costs(labels == np.arange(labels.max() + 1)[:, None])
             if not costs.sum() < length - _LEAST_GAIN:
                 break
-            length, kept = costs.sum(), labels
+            length, kept = float(costs.sum()), labels
             labels = np.argmin(messages, axis=1)
             gains = messages[np.arange(len(kept)), kept] - messages.min(axis=1)
             if self.predictive @ gains < 10 * _LEAST_GAIN:

@@ -72,9 +72,10 @@ class Measure:
         free, weights = self._nodes()
         return self._place(free)[0], weights
 
-    def mean(self, function: Callable[[Array], Array]) -> Array:
+    def mean(self, function: Callable[[Array], Array]) -> np.ndarray:
         """The prior mean of probabilities (k, N), given as a function of parameters (d, N)."""
-        pending, self._boxes, total = self._boxes, [], 0.0
+        pending, self._boxes = self._boxes, []
+        total = np.zeros(())
         grid, rules = _rules(self._d)
         while pending:
             if (len(pending) + len(self._boxes)) * len(rules) > _MAX_NODES:

@@ -14,8 +14,8 @@ _LEAST_MASS = 1e-300
 
 
 class Code(NamedTuple):
-    labels: Array  # The cell of each value of the statistic.
-    probabilities: Array
+    labels: np.ndarray  # The cell of each value of the statistic.
+    probabilities: np.ndarray
     theta: Array  # (d, cells)
     excess: float
 
@@ -23,12 +23,12 @@ class Code(NamedTuple):
 class Space(abc.ABC):
     """The statistic's i-th value has log-probability log_ways[i] + counts[i] @ log p(values)."""
 
-    statistics: Array
+    statistics: np.ndarray
     values: Array
     counts: Array
     log_ways: Array
     entropy: Array  # Of the sample, given the statistic.
-    predictive: Array
+    predictive: np.ndarray
     omitted = 0.0
 
     def __init__(self, setting: Setting, measure: Measure) -> None:
@@ -63,7 +63,7 @@ class Space(abc.ABC):
     def one_part_length(self) -> float:
         return float(self.predictive @ (self.entropy - np.log(self.predictive)))
 
-    def code(self, labels: Array) -> Code:
+    def code(self, labels: np.ndarray) -> Code:
         """The paper's q_j, θ_j* and expected length, less that of the one-part code."""
         r = self.predictive
         q = np.bincount(labels, r)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # Its submodules load when first used, which keeps `import wfjax` quick.
 from scipy.special import logsumexp
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, abs
 from wfjax._core.errors import DataError, ModelError
 from wfjax.smml._prior import Measure
 from wfjax.smml._setting import Setting, too_large
@@ -57,7 +57,7 @@ class Sums(Space):
                 break
             last = min(2 * last, MAX_SUM)
         _check_tail(self.omitted, tail)
-        self.statistics = (n * values[0] + sums).astype(int)
+        self.statistics = np.asarray(n * values[0] + sums).astype(int)
         self._normalise(predictive)
 
     def _first_cut(self, tail: float) -> int:
@@ -68,7 +68,7 @@ class Sums(Space):
             raise too_large(f"the sum takes {self._highest + 1:,} values, over {MAX_SUM:,}")
         theta, weights = self.measure.nodes()
         sums = n * self._mean(self._reachable(theta))
-        _check_tail(weights[sums > 2 * MAX_SUM].sum(), tail)
+        _check_tail(float(weights[sums > 2 * MAX_SUM].sum()), tail)
         order = np.argsort(-sums)
         far = sums[order][np.searchsorted(np.cumsum(weights[order]), _CUT / 10)]
         return int(min(far + 8 * np.sqrt(far) + 16, MAX_SUM))
