@@ -52,6 +52,13 @@ def keys(rate_of=jnp.exp, prior=None):
     return scenario.fingerprint
 
 
+def test_the_key_of_a_distribution_starts_with_that_of_its_log_prob():
+    """Version 0.1.0 knew nothing else of it."""
+    distribution = pytest.importorskip("numpyro.distributions").Gamma(2.0, 1.0)
+    first = keys(prior=lambda a: distribution.log_prob(a))["prior"].partition("+")[0]
+    assert same_keys({first}, {keys(prior=distribution)["prior"]})
+
+
 def test_a_changed_rule_changes_the_models_key():
     right, again, wrong = (keys(softplus(sign))["model"] for sign in (1.0, 1.0, -1.0))
     assert same_keys({right}, {again})

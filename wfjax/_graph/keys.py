@@ -6,7 +6,7 @@ something, a full digest follows it.
 """
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 from wfjax._graph.algebra import ZERO, add, apply, rebuild, simplify, sub
@@ -19,14 +19,19 @@ from wfjax._graph.repair import repair
 _SEPARATOR = "+"
 
 
-def key_of(roots: Sequence[Node], describe: Callable[[str], Any], simplified: bool = False) -> str:
-    """The key of graphs, and of whatever `describe` puts with their digest."""
-    roots = [_graph_of(root, simplified) for root in roots]
-    first = rewrite(roots, {}, _as_first_imported)
-    if simplified:
-        first = rewrite(first, {}, _as_first_simplified)
-    digests = _digest(first, rules=False), _digest(roots, rules=True)
-    return _SEPARATOR.join(hashed(describe(digest)) for digest in dict.fromkeys(digests))
+def first_digest(roots: Sequence[Node], simplified: bool = False) -> str:
+    """The graphs' digest as version 0.1.0 took it, before or after they are `simplified`."""
+    roots = rewrite([_graph_of(root, simplified) for root in roots], {}, _as_first_imported)
+    return _digest(rewrite(roots, {}, _as_first_simplified) if simplified else roots, rules=False)
+
+
+def full_digest(roots: Sequence[Node], simplified: bool = False) -> str:
+    return _digest([_graph_of(root, simplified) for root in roots], rules=True)
+
+
+def key_of(first: Any, full: Any) -> str:
+    """The key of a thing that version 0.1.0 described as `first`, and that `full` describes."""
+    return _SEPARATOR.join(dict.fromkeys([hashed(first), hashed(full)]))
 
 
 def hashed(value: Any) -> str:

@@ -1,7 +1,7 @@
 """One true parameter value and sample size: its samples, and their estimates."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +14,12 @@ from wfjax._core.errors import ModelError
 from wfjax._core.settings import quiet
 from wfjax._core.status import Status
 from wfjax._data.intake import Sample
-from wfjax._graph.keys import hashed, key_of
+from wfjax._graph.keys import first_digest, full_digest, hashed, key_of
 from wfjax._infer.intervals import wald
+from wfjax._model.density import Density
 from wfjax._model.model import title
+from wfjax._model.prior import JointPrior
+from wfjax._model.prior_types import Prior
 from wfjax._model.source import is_as_written
 from wfjax._pipeline.blocks import read_devices
 from wfjax._pipeline.estimate import Estimates
@@ -80,13 +83,15 @@ class Scenario:
     def fingerprint(self) -> dict[str, str]:
         density, rows = self._member.density, self._member.rows
         model = density.support.discrete, density.source.normalize, density.constraints
-        prior = float(self._prior.power), self._prior.domain
+        first_prior = self._member.prior(_as_first_read(self._given_prior, density), [])
         design = [(n, v.shape, v.tobytes()) for n, v in sorted(rows.covariates.items())]
         limit = None if rows.censor_at is None else rows.censor_at.tobytes()
         graphs = [*density.source.roots, *density.support[:2]]
         return {
-            "model": key_of(graphs, lambda digest: (digest, *model)),
-            "prior": key_of([self._prior.graph.root], lambda digest: (digest, *prior), True),
+            "model": key_of((first_digest(graphs), *model), (full_digest(graphs), *model)),
+            "prior": key_of(
+                _prior_by(first_digest, first_prior), _prior_by(full_digest, self._prior)
+            ),
             "design": hashed((design, limit)),
         }
 
@@ -146,3 +151,25 @@ class Scenario:
             starts,
             Options(),
         )
+
+
+def _prior_by(digest: Callable[..., str], prior: JointPrior) -> tuple[Any, ...]:
+    return digest([prior.graph.root], simplified=True), float(prior.power), prior.domain
+
+
+def _as_first_read(prior: Any, density: Density) -> Any:
+    """The prior as version 0.1.0 read it, which took only `log_prob` of another library's."""
+
+    def bare(part: Any) -> Any:
+        def total(value: Array) -> Array:
+            terms = getattr(part, "log_prob", part)(value)
+            return terms.sum() if np.ndim(terms) else terms
+
+        return part if isinstance(part, Prior) else total
+
+    if isinstance(prior, Mapping):
+        return {name: bare(part) for name, part in prior.items()}
+    names, is_method = density.layout.names, getattr(prior, "__name__", None) == "log_prob"
+    if hasattr(prior, "log_prob") or (is_method and hasattr(prior, "__self__") and len(names) == 1):
+        return dict.fromkeys(names, bare(prior))
+    return prior
