@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, broadcast, common_shape, namespace
+from wfjax._core.arrays import Array, broadcast, common_shape, namespace, weighted
 from wfjax._graph.algebra import ONE, ZERO, add, div, mul, simplify
 from wfjax._graph.calculus import derivatives
 from wfjax._graph.node import Node, dependents, frontier, ordered, variable
 from wfjax._graph.program import Inputs, Program, name_variables, tensor_places
 
+WEIGHT = "#weight"  # The name of the rows' weights, if they have any.
 Terms = dict[Node, Node]  # What varies by row (or ONE), and its coefficient.
 
 
@@ -62,8 +63,10 @@ def _terms(roots: Sequence[Node], by_row: set[Node], moving: set[Node]) -> list[
     return [found[root] for root in roots]
 
 
-def _sum_rows(arrays: list[Array]) -> list[Array]:
+def _sum_rows(arrays: list[Array], weights: Array | None) -> list[Array]:
     """One pass over the rows for all sums, so that XLA computes what they share once."""
+    if weights is not None:
+        arrays = [weighted(array, weights) for array in arrays]
     if namespace(*arrays) is np:
         return [np.add.reduce(array) for array in arrays]
     terms = list(jnp.broadcast_arrays(*arrays))
@@ -112,13 +115,15 @@ class Totals:
         xp, count = namespace(*rows.values()), len(self._hoisted)
         shape = common_shape(*(array.shape for array in rows.values()))
         values = [broadcast(xp.asarray(value), shape) for value in self._prepare.run(rows, xp)]
-        ready = values[:count] + _sum_rows(values[count:])
-        return dict(zip(self._hoisted + self._fixed, ready, strict=True))
+        ready = values[:count] + _sum_rows(values[count:], rows.get(WEIGHT))
+        prepared = dict(zip(self._hoisted + self._fixed, ready, strict=True))
+        return {**prepared, WEIGHT: rows[WEIGHT]} if WEIGHT in rows else prepared
 
     def __call__(self, point: Array, prepared: Inputs) -> list[Array]:
         xp, lanes = namespace(point), point.shape[1:]
         inputs = {**prepared, **name_variables(self._variables, point)}
-        inputs.update(zip(self._moving, _sum_rows(self._inner.run(inputs, xp)), strict=True))
+        sums = _sum_rows(self._inner.run(inputs, xp), prepared.get(WEIGHT))
+        inputs.update(zip(self._moving, sums, strict=True))
         parts = self._outer.run(inputs, xp)
         parts = [xp.broadcast_to(part, lanes) for part in parts] if lanes else parts
         return [

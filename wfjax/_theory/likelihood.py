@@ -8,14 +8,11 @@ import numpy as np
 
 from wfjax._core.arrays import ABSENT, Array, namespace, weighted
 from wfjax._expect.integrate import FULL, Effort, integrate
-from wfjax._graph.algebra import mul
-from wfjax._graph.node import Node, variable
+from wfjax._graph.node import Node
 from wfjax._graph.program import Inputs
-from wfjax._graph.totals import Totals
+from wfjax._graph.totals import WEIGHT, Totals
 from wfjax._model.density import Density, lanes_first
 from wfjax._model.design import Design
-
-_WEIGHT = variable("#weight")
 
 
 class Part(NamedTuple):
@@ -118,9 +115,7 @@ def is_summable(density: Density, part: Part) -> bool:
 def summand(density: Density, part: Part) -> tuple[Node, Inputs]:
     """That graph, and its inputs that vary by row."""
     rows = {density.x.data: part.values, **part.design.features}
-    if part.weights is None:
-        return density.at_data.root, rows
-    return mul(_WEIGHT, density.at_data.root), {**rows, _WEIGHT.data: part.weights}
+    return density.at_data.root, rows if part.weights is None else {**rows, WEIGHT: part.weights}
 
 
 def prepared_likelihood(
