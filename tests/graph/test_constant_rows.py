@@ -25,14 +25,16 @@ CURVES = {
     "Weibull": lambda xp, d, c, h: -xp.expm1(-((d / c) ** h)),
     "root": lambda xp, d, c, h: h * xp.tanh(xp.sqrt(d / c)),
     "arctangent": lambda xp, d, c, h: 0.5 + xp.arctan(h * xp.log(d / c)) / np.pi,
+    "cube root": lambda xp, d, c, h: h * xp.tanh(xp.cbrt(d / c)),
     "Arrhenius": lambda xp, d, c, h: h * xp.exp(-c / d),
 }
 
 
 def least_squares(curve, dose):
+    tolerances = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
     with np.errstate(all="ignore"):
         found = optimize.least_squares(
-            lambda p: curve(np, dose, *p) - RESPONSE, [1.0, 1.0], "3-point", xtol=1e-14, ftol=1e-14
+            lambda p: curve(np, dose, *p) - RESPONSE, [1.0, 1.0], "3-point", **tolerances
         )
     return found.x, 0.05 * np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac)))
 
@@ -108,6 +110,15 @@ def test_a_unit_censored_at_time_zero_changes_nothing(name):
     without = wf.fit(family, hours[1:], censored=running[1:], method="ml")
     assert added.params == pytest.approx(without.params, rel=1e-6)
     assert added.loglik == pytest.approx(without.loglik, rel=1e-9)
+
+
+def test_a_row_of_no_weight_may_be_impossible_in_a_large_batch():
+    """So is the density's part of a unit censored at time zero."""
+    hours, weights = np.array([0.0, 31, 45, 58, 77, 90]), np.array([0, 1, 2, 1, 3, 1])
+    fits = wf.fit_batch(wf.families.lognormal, np.tile(hours, (4096, 1)), weights=weights)
+    logs = np.log(np.repeat(hours, weights))
+    assert_allclose(fits.params["mu"], logs.mean(), rtol=1e-7)
+    assert_allclose(fits.params["sigma"], logs.std(), rtol=1e-6)
 
 
 def test_a_unit_that_entered_at_time_zero():

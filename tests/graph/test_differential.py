@@ -33,6 +33,7 @@ def test_random_expressions(first):
         ("jnp.where(x == 0, a, b * x)", POSITIVE),
         ("jnp.cosh(jnp.abs(x - a))", REAL),
         ("jnp.power(x, a - 1)", POSITIVE),
+        ("jnp.power(a, jnp.log(x)) + jnp.power(b, -1 / x)", POSITIVE),
         ("jnp.exp(a + jnp.log(x * b))", {"x": "positive", "b": "real"}),
         ("special.xlog1py(x, jnp.power(b, b))", {"x": "counts", "b": "positive"}),
         ("special.gammaln(a - x)", REAL),

@@ -24,10 +24,11 @@ FUNCTIONS = {
         ("special.betaln(a, 2.0)", lambda a: log_beta(a, 2), 2.0)
     ],
     "betaln's curvature is wrong well below zero": [
-        ("special.betaln(a, 0.5)", lambda a: log_beta(a, 0.5), -12.3)
+        ("special.betaln(a, 0.5)", lambda a: log_beta(a, 0.5), a) for a in (-12.3, -1e9 - 0.125)
     ],
-    "betaln is NaN at zero if its other argument is at a pole too": [
-        ("a + 1 / special.betaln(x, x)", lambda a: a, 1.0)
+    "betaln is NaN where two poles meet": [
+        ("a + 1 / special.betaln(x, x)", lambda a: a, 1.0),
+        ("a + special.betaln(2.0, x - 3)", lambda a: a + log_beta(2, -3), 1.0),
     ],
     "log_ndtr's series is too short for its derivatives": [
         ("special.log_ndtr(a)", lambda a: mp.log(mp.ncdf(a)), a) for a in (-20.5, -100.0)
@@ -43,6 +44,11 @@ FUNCTIONS = {
 }
 ARITHMETIC = {
     "rounding": ("jnp.log(1 - jnp.exp(-a))", lambda a: mp.log(1 - mp.exp(-a)), 1e-17),
+    "cancellation": (
+        "1e12 * special.betaln(a, 1e-12)",
+        lambda a: 1e12 * log_beta(a, 1e-12),
+        1.5,
+    ),
     "overflow": ("jnp.log(1 + jnp.exp(a))", lambda a: mp.log(1 + mp.exp(a)), 800.0),
     "underflow": ("jnp.log(jnp.exp(-a * a))", lambda a: -a * a, 40.0),
     "zero times infinity": ("a * a + 0.0 * jnp.log(x)", lambda a: a * a, 2.0),

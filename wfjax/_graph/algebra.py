@@ -195,7 +195,19 @@ def _pow(a: Node, b: Node) -> Node | None:
         return apply("integer_pow", a, b)
     # 0 ** 0 is one, but exp(0 * log 0) is NaN.
     never_both_zero = _positive(a) or _positive(b) or b.number is not None
-    return apply("exp", mul(b, log(a))) if _almost_positive(a) and never_both_zero else None
+    if _almost_positive(a) and never_both_zero and not _has_pole_at_zero(b):
+        return apply("exp", mul(b, log(a)))
+    return None
+
+
+def _has_pole_at_zero(exponent: Node) -> bool:
+    """Whether an observation of zero can make it infinite. One to that power is not NaN."""
+    for node in ordered([exponent]):
+        if node.op == "log" and not _nonzero(node.args[0]):
+            return True
+        if node.op == "div" and node.args[1].sign and not _nonzero(node.args[1]):
+            return True
+    return False
 
 
 def _select(condition: Node, if_true: Node, if_false: Node) -> Node | None:

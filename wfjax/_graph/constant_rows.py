@@ -61,7 +61,9 @@ def _poles(root: Node, moving: set[Node]) -> set[Node]:
             can_vanish = node.op in _ZERO_AT_ZERO and is_zero[0]
         if can_vanish:
             vanishing.add(node)
-        if _is_pole(node, is_zero, node in moving):
+        # Nothing is known of a function that is left to JAX, so its slope may be infinite at zero.
+        is_unknown = node.op == "call" and not vanishing.isdisjoint(moving.intersection(node.args))
+        if is_unknown or _is_pole(node, is_zero, node in moving):
             poles.add(node)
     return poles
 
@@ -95,7 +97,7 @@ def _spoiling(root: Node) -> set[Node]:
         elif node.op == "select" and any(map(_is_impossible, node.args[1:])):
             found.update(node.args[1:])
     # These have an infinite slope at a finite value.
-    return {node for node in found if node.op not in ("pow", "sqrt")}
+    return {node for node in found if node.op not in ("call", "pow", "sqrt")}
 
 
 def _is_impossible(node: Node) -> bool:
@@ -107,7 +109,8 @@ def _condition(node: Node, still: dict[Node, Node], at_risk: set[Node]) -> Node:
     args = node.args
     if node.op == "select":
         return apply("select", args[0], still[args[1]], still[args[2]])
-    if node.op == "call" and (node.shape or any(arg.shape for arg in args)):
+    on_arrays = node.shape or any(arg.shape for arg in args)
+    if node.op == "call" and on_arrays and not node.data.is_elementwise:
         return _FALSE  # Its elements need not answer to those of its arguments.
     condition = functools.reduce(functools.partial(apply, "and"), [still[arg] for arg in args])
     for arg in {"add": args, "mul": args, "div": args, "pow": args[:1]}.get(node.op, ()):

@@ -67,11 +67,10 @@ class Reference:
         wrong_from = lowest_wrong_order(self._definition.roots[self._output], inputs, lanes)
         differ, no_digits = np.zeros(lanes, bool), np.zeros(lanes, bool)
         for order, gap in enumerate(excess):
-            # Where rounding leaves JAX no digits, it may as well overflow.
-            no_digits |= rounding[order] > 1 + abs(right[order])
-            may_overflow = np.isinf(gap) & no_digits
-            differ |= (gap > MARGIN * rounding[order]) & ~may_overflow & (order < wrong_from)
-        return differ & np.isfinite(rounding[0])
+            # Where rounding leaves JAX no digits, neither that result nor its slope says anything.
+            no_digits |= np.isinf(rounding[order]) | (2 * rounding[order] > 1 + abs(right[order]))
+            differ |= (gap > MARGIN * rounding[order]) & ~no_digits & (order < wrong_from)
+        return differ
 
 
 def checked_graphs(definition: Definition, variables: tuple[Node, ...]) -> tuple[Node, ...]:

@@ -16,6 +16,21 @@ from wfjax._graph.ops import OPS
 JIT = "jit", "pjit"
 # JAX's functions with a derivative rule of their own, which the graph has operations for.
 _WITH_RULES = {"i0", "log1mexp", "log_ndtr", "logaddexp", "logit", "xlog1py", "xlogy"}
+# Those of JAX's primitives and functions, without an operation, that act on each element alone.
+_ELEMENTWISE = {
+    *(
+        "acos",
+        "acosh",
+        "asin",
+        "atan2",
+        "atanh",
+        "cbrt",
+        "erf_inv",
+        "erfcinv",
+    ),
+    *("exp2", "gamma_real", "hypot", "i0_impl", "igamma", "igammac", "log2", "ndtr", "ndtri"),
+    *("owens_t_impl", "polygamma", "regularized_incomplete_beta", "xlogx"),
+}
 _MAX_NESTED_RULES = 4  # Each order of derivative can bring in one more rule.
 _OPEN_RULES = contextvars.ContextVar[tuple[Hashable, ...]]("open rules", default=())
 
@@ -35,6 +50,12 @@ class Call:
         self._positions = [equation.invars.index(v) for v in self._inputs]
         self.equations = [equation]
         self._parts = jaxpr.debug_info, equation, output
+
+    @property
+    def is_elementwise(self) -> bool:
+        (equation,) = self.equations
+        has_rule = self.name == "custom_jvp_call" and _is_jaxs_own(equation)
+        return (_function_name(equation) if has_rule else self.name) in _ELEMENTWISE
 
     def __call__(self, *args: Array) -> Array:
         debug_info, equation, output = self._parts

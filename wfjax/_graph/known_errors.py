@@ -22,6 +22,7 @@ from wfjax._graph.interpreter import Disturbance, Interpreter
 from wfjax._graph.node import Node, ordered
 from wfjax._graph.program import Inputs, Program
 from wfjax._graph.repair import repair
+from wfjax._graph.special import is_pole
 
 
 class WrongFunction(NamedTuple):
@@ -38,8 +39,8 @@ WRONG_FUNCTIONS = {
     "betaln's curvature is wrong well below zero": WrongFunction(
         "betaln", lambda a, b: np.minimum(np.minimum(a, b), a + b) < -5, 2
     ),
-    "betaln is NaN at zero if its other argument is at a pole too": WrongFunction(
-        "betaln", lambda a, b: np.maximum(a, b) == 0, 0
+    "betaln is NaN where two poles meet": WrongFunction(
+        "betaln", lambda a, b: (is_pole(a) | is_pole(b)) & is_pole(a + b), 0
     ),
     "log_ndtr's series is too short for its derivatives": WrongFunction(
         "log_ndtr", lambda x: x <= -20, 1
@@ -100,11 +101,10 @@ def uncertainty(function: Interpreter, inputs: Sequence[Array]) -> list[Array]:
     """
     # The trials come in opposite pairs, so that a near tie is broken both ways.
     trials: list[Disturbance] = [_within_range, _out_of_range, _other_zero]
-    trials += [
-        functools.partial(_rounded, np.random.default_rng(seed), rounding)
-        for seed in range(_PAIRS_OF_TRIALS)
-        for rounding in (_ROUNDING, -_ROUNDING)
-    ]
+    trials.append(functools.partial(_within_range, least=0.0))
+    for rounding in (_ROUNDING, -_ROUNDING):
+        randoms = [None, *map(np.random.default_rng, range(_PAIRS_OF_TRIALS))]
+        trials += [functools.partial(_rounded, random, rounding) for random in randoms]
     plain = function(inputs)
     worst: list[Array] = [np.zeros(np.shape(output)) for output in plain]
     for disturbance in trials:
@@ -113,13 +113,13 @@ def uncertainty(function: Interpreter, inputs: Sequence[Array]) -> list[Array]:
     return worst
 
 
-def _within_range(name: str, args: list[Array], result: Array) -> Array:
+def _within_range(name: str, args: list[Array], result: Array, least: float = _SMALLEST) -> Array:
     """The result if nothing overflowed or underflowed, and zero times anything were zero."""
     if name not in _CAN_LEAVE_RANGE or result.dtype != np.float64:
         return result
     args = _like(result, args)
     ordinary = np.all([np.isfinite(arg) & (arg != 0) for arg in args], axis=0)
-    kept = np.copysign(np.clip(abs(result), _SMALLEST, _LARGEST), result)
+    kept = np.copysign(np.clip(abs(result), least, _LARGEST), result)
     result = np.where(ordinary, kept, result)
     if name in ("mul", "div"):
         return np.where((args[0] == 0) | ((args[1] == 0) & (name == "mul")), 0.0, result)
@@ -146,18 +146,20 @@ def _other_zero(name: str, args: list[Array], result: Array) -> Array:
 
 
 def _rounded(
-    random: np.random.Generator, rounding: float, name: str, args: list[Array], result: Array
+    random: np.random.Generator | None, rounding: float, name: str, args: list[Array], result: Array
 ) -> Array:
+    """The result with a random error, or without `random`, with every error the same."""
     if name in _EXACT or result.dtype != np.float64:
         return result
-    size = random.uniform(0.5, 1.0, result.shape)
-    error = np.where(random.random(result.shape) < 0.5, rounding, -rounding) * size
+    error: Array = rounding
+    if random is not None:
+        error = rounding * random.uniform(-1.0, 1.0, result.shape)
     if name in ("add", "mul", "sub"):
         # Else a test that a count is whole would fail, and excuse any result.
         whole = [(abs(arg) < _MAX_EXACT) & (arg == np.floor(arg)) for arg in _like(result, args)]
         error = np.where(np.all(whole, axis=0) & (abs(result) < _MAX_EXACT), 0.0, error)
     moved = result * (1 + error) + (error if name in _ERROR_IS_ABSOLUTE else 0.0)
-    return _within_range(name, args, moved)
+    return moved if random is None else _within_range(name, args, moved)
 
 
 def _like(result: Array, args: list[Array]) -> list[Array]:

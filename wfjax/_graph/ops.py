@@ -30,6 +30,7 @@ class Op(NamedTuple):
 
 
 OPS: dict[str, Op] = {}
+_MIDPOINT_SERVES = 1e-5  # Over a shorter relative step, a slope has more digits than a difference.
 
 
 def _on_jax(name: str, *args: Array) -> Array:
@@ -245,22 +246,27 @@ for _suffix, _in_numpy, _lgamma, _general in (
 
 def _polygamma_gap(order: int, a: Array, b: Array) -> Array:
     """ψ(a) - ψ(a + b), for the polygamma function ψ of this order."""
-    xp, op = namespace(a, b), OPS[f"polygamma{order}"]
-    polygamma = op.numpy if xp is np else op.jax
+    xp = namespace(a, b)
+    ops = OPS[f"polygamma{order}"], OPS[f"polygamma{order + 1}"]
+    polygamma, slope = (op.numpy if xp is np else op.jax for op in ops)
+    gap = polygamma(a) - polygamma(a + b)
+    close = abs(b) < _MIDPOINT_SERVES * a
+    if xp is not np or close.any():
+        gap = xp.where(close, -b * slope(a + b / 2), gap)
     far = (a > special.SERIES_FROM) & (a + b > special.SERIES_FROM)
-    return xp.where(far, special.stirling_gap(order, a, b), polygamma(a) - polygamma(a + b))
+    return xp.where(far, special.stirling_gap(order, a, b), gap)
 
 
 def _gap_partials(order: int, f: Any, y: Any, a: Any, b: Any) -> tuple[Any, Any]:
     return f(f"gap{order + 1}", a, b), f("mul", -1.0, f(f"polygamma{order + 1}", f("add", a, b)))
 
 
-_define(
-    "betaln",
-    special.betaln,
-    special.betaln,
-    lambda f, y, a, b: (f("gap0", a, b), f("gap0", b, a)),
-)
+def _betaln_partials(f: Any, y: Any, a: Any, b: Any) -> tuple[Any, ...]:
+    at_pole = f("eq", f("abs", y), math.inf)  # There JAX takes the slopes to be zero.
+    return tuple(f("select", at_pole, 0.0, f("gap0", p, q)) for p, q in ((a, b), (b, a)))
+
+
+_define("betaln", special.betaln, special.betaln, _betaln_partials)
 for _order in range(_POLYGAMMA_ORDERS - 1):
     _gap = functools.partial(_polygamma_gap, _order)
     _define(f"gap{_order}", _gap, _gap, functools.partial(_gap_partials, _order))

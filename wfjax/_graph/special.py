@@ -103,14 +103,30 @@ def stirling_gap(order: int, a: Array, b: Array) -> Array:
     return total if order % 2 else -total
 
 
+def is_pole(x: Array) -> Array:
+    """Of the gamma function."""
+    return (x <= 0) & (x == namespace(x).floor(x))
+
+
 def betaln(a: Array, b: Array) -> Array:
     xp = namespace(a, b)
     lgamma = gammaln if xp is jnp else lgamma_in_numpy
     small, large = xp.minimum(a, b), xp.maximum(a, b)
-    cancels = (large > _BETALN_CANCELS_FROM) & (a + b > SERIES_FROM)
-    by_series = lgamma(small) + stirling_gap(-1, large, small)
-    value = xp.where(cancels, by_series, lgamma(a) + lgamma(b) - lgamma(a + b))
-    return xp.where((small == 0) | (large == 0), math.inf, value)
+    # Where two poles or two huge terms would cancel, the lesser argument is reflected.
+    two_poles = is_pole(small) & is_pole(a + b)
+    far_below = (small < -_BETALN_CANCELS_FROM) & (a + b < 0) & ~is_pole(small)
+    reflects = (two_poles | far_below) & (large > 0)
+    sines: Array = 0.0
+    if xp is jnp or far_below.any():
+        turn = small - xp.round(small)
+        ratio = xp.sin(math.pi * (turn + large % 1)) / xp.sin(math.pi * turn)
+        sines = xp.where(reflects & far_below, xp.log(abs(ratio)), 0.0)
+    small = xp.where(reflects, 1 - a - b, small)
+    small, large = xp.minimum(small, large), xp.maximum(small, large)
+    cancels = (large > _BETALN_CANCELS_FROM) & (small + large > SERIES_FROM)
+    gap = xp.where(cancels, stirling_gap(-1, large, small), lgamma(large) - lgamma(small + large))
+    value = xp.where(large == math.inf, -small * math.inf, lgamma(small) + gap + sines)
+    return xp.where(is_pole(small) | is_pole(large), math.inf, value)
 
 
 def log_ndtr(x: Array) -> Array:
