@@ -76,3 +76,17 @@ def test_a_start_that_is_a_function_is_traced_for_every_replicate(name):
         return pose(model, sample, None, None, None, Options(), True).starts.at(np.arange(3))
 
     assert_allclose(jax.jit(starts)(samples), starts(samples), rtol=1e-8, atol=1e-12)
+
+
+def test_under_jit_a_replicate_that_breaks_its_design_is_invalid():
+    times = np.array([[1.0, 2.0, 3.0], [1.0, 2.0, 3.0], [1.0, 9.0, 3.0]])
+    weights = np.array([[1.0, 1.0, 0.5], [1.0, 1.0, -0.5], [1.0, 1.0, 1.0]])
+    design = {"censored": [False, False, True], "censor_at": 3.0, "method": "ml"}
+
+    def fit_batch(times, weights):
+        fits = wf.fit_batch(wf.families.exponential, times, weights=weights, **design)
+        return fits.params["rate"], fits.status
+
+    for rate, status in (fit_batch(times, weights), jax.jit(fit_batch)(times, weights)):
+        assert_array_equal(status[1:], wf.Status.INVALID_DATA)
+        assert_allclose(rate, [2 / 4.5, np.nan, np.nan], rtol=1e-9)

@@ -88,7 +88,8 @@ def expect(
 ) -> Expected:
     """Moments up to `order` at `theta` (d, R)."""
     eta, features = plan.design.local(theta), plan.design.features
-    source = plan.source or (MonteCarlo() if density.vector else Quadrature(plan.censor_at))
+    usual = MonteCarlo() if density.vector else Quadrature(plan.censor_at)
+    source = usual if plan.source is None else plan.source
     moments = source(density, eta, features, order, effort)
     by_row = weighted(moments.information, plan.weights)
     if density.vector and density.source.fisher is not None:
@@ -110,7 +111,7 @@ def expect(
         return found._replace(collinear=ruined)
     if ruined.any():
         basis, design = whitening(local, plan.design)
-        again = Quadrature(plan.censor_at)(density, eta, {**features, BASIS: basis}, 3, effort)
+        again = source(density, eta, {**features, BASIS: basis}, 3, effort)
         # The nodes were good enough before. On the new axes, rounding would pass for their error.
         again = again._replace(error=moments.error, third_error=moments.third_error)
         found = found._replace(moments=again, plan=plan._replace(design=design))
@@ -121,7 +122,8 @@ def expect(
 
 def with_nodes(density: Density, theta: Array, plan: Plan) -> Plan:
     """A plan of one row of scalars and one lane, with nodes for near `theta` if any can serve."""
-    if density.moving or density.support.discrete or plan.censor_at is not None:
+    is_plain = plan.censor_at is None and (plan.source is None or type(plan.source) is KeptNodes)
+    if density.moving or density.support.discrete or not is_plain:
         return plan
     features = tuple((name, value.item()) for name, value in plan.design.features.items())
     return plan._replace(source=KeptNodes(nodes_near(density, tuple(theta[:, 0]), features)))

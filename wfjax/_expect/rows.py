@@ -11,7 +11,7 @@ from wfjax._core.arrays import Array
 from wfjax._expect.integrate import Effort, integrate, on_nodes
 from wfjax._expect.moments import Moments
 from wfjax._expect.monte_carlo import simulate_moments
-from wfjax._expect.nodes import Nodes
+from wfjax._expect.nodes import BASIS, Nodes
 from wfjax._model.density import Density
 
 
@@ -22,6 +22,7 @@ class RowMoments(Protocol):
         """The moments up to `order` of each row (n, R), with their errors.
 
         `eta` (m, n, R) holds the local parameters, and `features` what else the density reads.
+        If that has a `BASIS`, the moments are wanted on those axes (see `whiten.py`).
         """
 
 
@@ -44,7 +45,7 @@ class KeptNodes(NamedTuple):
     def __call__(
         self, density: Density, eta: Array, features: dict[str, Array], order: int, effort: Effort
     ) -> Moments:
-        kept = on_nodes(density, eta, features, order, self.nodes)
+        kept = None if BASIS in features else on_nodes(density, eta, features, order, self.nodes)
         return kept or integrate(density, eta, features, order, effort)
 
 

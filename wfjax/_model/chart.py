@@ -1,7 +1,7 @@
 """The interface between the parameters θ and the free coordinates z in which the solver works.
 
 A chart maps all of R^d smoothly onto the valid parameters, so that no step can break a constraint.
-J is its Jacobian ∂θ/∂z. The pipeline asks only for what is here, and never assumes J diagonal.
+J is its Jacobian ∂θ/∂z. The solver, the criterion and the tables never assume that J is diagonal.
 `Domain` is the chart for constraints on single parameters. Replicates are on the last axis.
 """
 

@@ -96,7 +96,8 @@ def _record(
 def _ran_away(criterion: Criterion, run: Attempt, state: State, faded: Mask) -> Mask:
     """Whether the solver stopped while a parameter was heading for a limit.
 
-    Often it sees that for itself. Otherwise rounding error has stopped it on the way.
+    Often it sees that for itself, and stops with SLOPE. Otherwise rounding error has stopped it
+    on the way: it has stalled or found a plateau, far from its start or with a changed curvature.
     """
     xp = namespace(state.point)
     far = run.log_distance > xp.where(faded, FADING_LOG_DISTANCE, RUNAWAY_LOG_DISTANCE)
@@ -105,11 +106,13 @@ def _ran_away(criterion: Criterion, run: Attempt, state: State, faded: Mask) -> 
     had_its_chance = (run.stop == Stop.STALLED) | (run.steps > AMPLE_STEPS)
     on_its_way = faded | (state.decrement > STILL_DESCENDING)
 
-    stalled_on_the_way = run.stopped_short & had_its_chance & on_its_way & (far | steep)
-    levelled_off = run.on_plateau & (faded | far)
+    short = (run.stop == Stop.STALLED) | (run.stop == Stop.OUT_OF_STEPS)
+    flat = run.stop == Stop.FLAT
+    stalled_on_the_way = short & had_its_chance & on_its_way & (far | steep)
+    levelled_off = flat & (faded | far)
     # The curvature soars as an end of the support nears an observation.
     soared = (log_curvature_change > STEEP_LOG_CURVATURE) & criterion.density.moving
-    pinched = (run.stopped_short | run.on_plateau) & soared
+    pinched = (short | flat) & soared
     return (run.stop == Stop.SLOPE) | stalled_on_the_way | levelled_off | pinched
 
 

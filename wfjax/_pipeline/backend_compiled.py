@@ -164,7 +164,10 @@ class CompiledBackend(Backend):
         return None
 
     def _loglik(self, criterion: Criterion, theta: Array, wanted: Mask) -> Array:
-        """The log-likelihood. It may be NaN on a few replicates, which NumPy then describes."""
+        """The log-likelihood. It may be NaN on a few replicates, which NumPy then describes.
+
+        The first pass has it already, since its value is minus the log-likelihood and log-prior.
+        """
         first = self.learnt.first
         # Without a table, a Wallace-Freeman value holds the penalty's log-determinant too.
         if first is not None and (self.learnt.table is not None or not criterion.penalised):

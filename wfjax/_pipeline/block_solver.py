@@ -29,6 +29,9 @@ _FIRST_PLAIN_PASS, _NEXT_PLAIN_PASS = (8, 0.1), (16, 0.0)
 PLAIN_ROUNDS = _FIRST_PLAIN_PASS[0] + _NEXT_PLAIN_PASS[0]
 _MAX_PLAIN_GROWTHS = 3  # Of the table. After these, what is left is searched for.
 _SAFEGUARDED_PASSES = (16, 0.1), (24, 0.05), (40, 0.0)
+# After each run that a table has cut short, how far it must at least follow a logarithm: first by
+# its usual growth, and then all the way. None marks the last run.
+_GROWTHS = 0.0, LOG_REACH, None
 # At the far edge of a table, a slope under this has a hundredth of a nat left if it goes on fading.
 _FADED_SLOPE = 1e-2
 
@@ -51,6 +54,7 @@ class BlockSolver:
         if not left.size:
             return end
         rest = fetched(end, left)
+        # Those still running get one more pass. Only a table that grows can earn them another.
         going = rest.stop == Stop.RUNNING
         for _ in range(_MAX_PLAIN_GROWTHS):
             if not (some := np.flatnonzero(going | self._freed(rest))).size:
@@ -74,7 +78,7 @@ class BlockSolver:
         again = np.flatnonzero(~table.pressed_by(start))
         state.stop[table.pressed_by(start)] = Stop.STALLED
         # One that is stopped at the edge begins anew in a larger table, so its path is its own.
-        for least_log in (0.0, LOG_REACH, None):
+        for least_log in _GROWTHS:
             fenced = settings._replace(box=table.fence(settings.box))
             new = self._to_the_end(replicates[again], start[:, again], fenced)
             cut_short = (new.stop == Stop.ON_BOX) & table.pressed_by(new.point)

@@ -9,7 +9,7 @@ from wfjax._expect.integrate import QUICK
 from wfjax._pipeline.backend import Backend
 from wfjax._pipeline.evidence import Findings, no_findings
 from wfjax._pipeline.impossible import impossible_rows
-from wfjax._pipeline.search import FIRST_CHOICE, LEAST_ALIKE, Progress
+from wfjax._pipeline.search import FIRST_CHOICE, ORDINARY, Progress
 from wfjax._pipeline.starts import near
 from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
@@ -49,7 +49,7 @@ def _examine(criterion: Criterion, observed: Observed, progress: Progress) -> Fi
     """Take the expectations near two unlike starts and, if the solver used them, at its end."""
     density, (best, starts) = criterion.density, progress
     xp, count = namespace(starts), starts.shape[-1]
-    points = [near(criterion, starts[FIRST_CHOICE]), near(criterion, starts[LEAST_ALIKE])]
+    points = [near(criterion, starts[FIRST_CHOICE]), near(criterion, starts[ORDINARY])]
     if criterion.adjusted:
         points.append(best.theta)
     # They go side by side, as if they were more replicates.
@@ -65,8 +65,10 @@ def _examine(criterion: Criterion, observed: Observed, progress: Progress) -> Fi
         for each in (find_fault(density, expected), logdet, margin)
     )
 
-    singular = (abs(margin) <= SINGULAR) & (fault <= Fault.CUMULANTS.value)
+    information_stands = (fault == Fault.NONE.value) | (fault == Fault.CUMULANTS.value)
+    singular = information_stands & (abs(margin) <= SINGULAR)
     unsettled = (fault == Fault.CUMULANTS.value) | (fault == Fault.INFORMATION.value)
+    # The last point is the solver's end wherever it `needed_them`.
     vanished = ~(logdet[-1] > xp.fmax(logdet[0], logdet[1]) - VANISHED_LOG_DETERMINANT)
     needed_them = (best.stopped_short | best.never_started) & criterion.adjusted
     impossible = impossible_rows(criterion, observed, starts[FIRST_CHOICE]).any(axis=0)

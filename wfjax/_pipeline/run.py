@@ -14,7 +14,7 @@ from wfjax._core.settings import quiet
 from wfjax._pipeline.backend import Backend
 from wfjax._pipeline.backend_compiled import CompiledBackend
 from wfjax._pipeline.backend_numpy import NumPyBackend
-from wfjax._pipeline.backend_traced import TracedBackend, has_invalid_rows
+from wfjax._pipeline.backend_traced import TracedBackend, breaks_design, has_invalid_rows
 from wfjax._pipeline.block_solver import FEW
 from wfjax._pipeline.blocks import read_devices, side_by_side
 from wfjax._pipeline.estimate import Estimates, estimate
@@ -66,7 +66,8 @@ def _estimate_traced(problem: Problem, method: str) -> Estimates:
     criterion = dataclasses.replace(criterion, prior=dataclasses.replace(prior, traced={}))
     given = problem.starts.at(np.arange(len(problem.invalid)))
     options = problem.options._replace(solver=None)
-    arrays = problem.observed, given, problem.invalid, options, problem.like_rows
+    invalid = breaks_design(problem.sample) | problem.invalid
+    arrays = problem.observed, given, invalid, options, problem.like_rows
     # A density that closes over a tracer cannot be kept for another call.
     run = _on_tracers if problem.density.traced else _on_tracers_compiled
     on_arrays = functools.partial(run, criterion, tuple(problem.starts.fixed))

@@ -26,13 +26,13 @@ from wfjax._pipeline.user_starts import Starts
 from wfjax._solve.external import is_newton
 from wfjax._theory.criterion import Criterion
 
-# Places in the array of starts. The candidates fill the last three.
-FIRST_CHOICE, _CANDIDATES, LEAST_ALIKE = 2, 3, 5
+# Their places in that array.
+FIRST, PULLED_BACK, FIRST_CHOICE, LIKELIEST, CONTRASTING, ORDINARY = range(6)
 
 _ROUGH_STEPS = 30  # If maximum likelihood takes more, it is no good start.
 # A logarithmic coordinate that moved further than this ran away. It is put back half as far.
 _RAN_LOG_DISTANCE, _BACK_LOG_DISTANCE = 3.0, 1.5
-# Two ends whose parameters all agree within a factor of e^1.5 are the same place.
+# Two ends are the same place if every parameter has one sign, and agrees within a factor of e^1.5.
 _SAME_LOG_RATIO = 1.5
 _TIE = 1e-6  # In nats: rounding error in a criterion.
 # In nats. A run to a limit stops early, so it may yet undercut a value that it misses by this.
@@ -57,14 +57,14 @@ class Search:
 
         def unfinished(pair: tuple[int, Progress]) -> MaskLike:
             index, progress = pair
-            return (index <= LEAST_ALIKE) & ~progress.best.at_optimum.all()
+            return (index <= ORDINARY) & ~progress.best.at_optimum.all()
 
         def try_next(pair: tuple[int, Progress]) -> tuple[int, Progress]:
             index, (best, starts) = pair
-            first_failure = (index == 1) & ~best.at_optimum
+            first_failure = (index == PULLED_BACK) & ~best.at_optimum
             starts = backend.where(first_failure, self._all_starts, starts, starts, best, given)
             wanted = self._worth_trying(index, best, starts)
-            step = functools.partial(self._better_attempt, rough=self.rough and index == 0)
+            step = functools.partial(self._better_attempt, rough=self.rough and index == FIRST)
             best = backend.where(wanted, step, best, starts[index], best)
             return index + 1, Progress(best, starts)
 
@@ -86,11 +86,11 @@ class Search:
 
     def _all_starts(self, backend: Backend, starts: Array, failure: Attempt, given: Array) -> Array:
         """The starts, completed after a first failure."""
-        fixed, candidates = self.user_starts.fixed, starts[_CANDIDATES:]
+        fixed, candidates = self.user_starts.fixed, starts[LIKELIEST:]
         if fixed.any():
             candidates = backend.best_candidates(self.criterion, given, np.zeros_like(fixed))
         back = _pulled_back(self.criterion, starts[FIRST_CHOICE], failure.theta)
-        return backend.xp.array([starts[0], back, starts[FIRST_CHOICE], *candidates])
+        return backend.xp.array([starts[FIRST], back, starts[FIRST_CHOICE], *candidates])
 
     def _rough_ml(self, backend: Backend, start: Array) -> Array:
         """Roughly the maximum likelihood estimate where that exists, and elsewhere `start`."""
@@ -104,14 +104,14 @@ class Search:
     def _worth_trying(self, index: int, best: Attempt, starts: Array) -> Mask:
         """Which replicates should try the start at `index`."""
         xp, start = namespace(starts), starts[index]
-        if xp is np and index == 0:
+        if xp is np and index == FIRST:
             return ~best.at_optimum
         earlier = (np.arange(len(starts)) < index)[:, None]
         repeated = ((starts == start).all(axis=1) & earlier).any(axis=0)
-        missing = xp.isnan(start).any(axis=0) & (index > 0)
+        missing = xp.isnan(start).any(axis=0) & (index > FIRST)
         wanted = ~best.at_optimum & ~repeated & ~missing
         # To stall where the expectations give out is slow, so it earns only one more start.
-        wanted = wanted & (~(best.blocked & best.stopped_short) | (index == LEAST_ALIKE))
+        wanted = wanted & (~(best.blocked & best.stopped_short) | (index == ORDINARY))
         if not is_newton(self.options.solver):
             # An optimiser that gets nowhere is not to be saved by a start that is the optimum.
             wanted = wanted & ~best.stopped_short
@@ -143,5 +143,6 @@ def _tells_more(new: Attempt, old: Attempt) -> Mask:
         return certain
     same_place = (abs(xp.log(new.theta / old.theta)) < _SAME_LOG_RATIO).all(axis=0)
     inconclusive = old.on_plateau | (old.stopped_short & ~old.blocked & ~same_place)
-    lower = new.value < old.value + _LEFT_ON_A_SLOPE * new.ran_away - _TIE
+    still_to_gain = xp.where(new.ran_away, _LEFT_ON_A_SLOPE, 0.0)
+    lower = new.value - still_to_gain < old.value - _TIE
     return certain | (inconclusive & lower)

@@ -203,7 +203,7 @@ def _has_converged(trial: Trial, settings: Settings) -> Mask:
     definite, longest = trial.margin > SINGULAR, settings.longest_log(new.step)
     left = new.decrement
     if settings.exact:
-        # The next step will shrink the error at least as much as the last one did.
+        # The next step shrinks the error at least as the last one did, which leaves new² / old.
         left = left * pick(left < old.decrement, left / old.decrement, 1.0)
         if new.trail is not None:  # Rounding error can keep it from falling any further.
             left = pick(new.trail.idles >= safeguards.MAX_IDLES, 0.0, left)

@@ -25,6 +25,7 @@ from wfjax._solve.state import (
 # Fading steps in a row. A few also occur on the way to a distant optimum, so the fewer they are,
 # the more other evidence is asked for.
 _HINT_OF_SLOPE, _SLOPE, _LONG_SLOPE = 3, 5, 10
+_LONG_LOG_DISTANCE = 10.0  # What so many whole steps cover.
 # Squared decrements, each twice the gain that is left.
 _LITTLE_LEFT, _VERY_LITTLE_LEFT, _NOTHING_LEFT = 1e-2, 1e-4, 1e-12
 _STATIONARY = 1e-10
@@ -159,11 +160,14 @@ def _is_sliding(state: State) -> Mask:
 def _has_no_end(trial: Trial, settings: Settings) -> Mask:
     """Whether the step just taken shows that the slope leads to a limit."""
     old, new, trail = trial.old, trial.new, trail_of(trial.new)
+
+    # As under separation in a logistic regression.
     spent = (trail.fades >= _SLOPE) & (new.decrement < _NOTHING_LEFT)
 
+    # As for a Student t whose degrees of freedom rise, where the density soon loses its digits.
     striding = settings.longest_log(new.step) > _WHOLE_LOG_STEP
     # Longer strides can cover as much ground, and leave few steps before rounding error sets in.
-    far = settings.longest_log(new.point - trail.origin) > _LONG_SLOPE
+    far = settings.longest_log(new.point - trail.origin) > _LONG_LOG_DISTANCE
     long_slope = (trail.fades >= _LONG_SLOPE) | (far & (trail.fades > 0))
     negligible = long_slope & striding & (new.decrement < settings.negligible)
 
@@ -171,6 +175,7 @@ def _has_no_end(trial: Trial, settings: Settings) -> Mask:
     stopped_fading = (trail.fades == 0) & (new.decrement > _BROKEN_FADE * old.decrement)
     broken = _is_sliding(old) & (stopped_fading | ~(trial.margin > SINGULAR))
 
+    # As for a scale that falls to nil on tied data, where the likelihood has no bound.
     straight = (trail.straights >= _MAX_STRAIGHTS) | (settings.longest_log(new.point) > _WALL)
     return spent | negligible | broken | straight
 

@@ -74,7 +74,7 @@ class Trail(NamedTuple):
     fades: Array  # How many steps in a row the Hessian has faded.
     straights: Array  # How many in a row it has been next to nil against the gradient.
     idles: Array  # How many whole steps have left the decrement as it was.
-    setbacks: Array  # Recent steps that were refused, or gained nothing.
+    setbacks: Array  # A score: one more for a step refused or gainless, less after a great gain.
     blocked: Mask  # Whether the last step refused led to where the function is not finite.
 
 
