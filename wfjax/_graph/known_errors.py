@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, abs
+from wfjax._core.arrays import Array, ArrayLike, abs
 from wfjax._graph.interpreter import Disturbance, Interpreter
 from wfjax._graph.node import Node, ordered
 from wfjax._graph.program import Inputs, Program
@@ -151,7 +151,7 @@ def _rounded(
     """The result with a random error, or without `random`, with every error the same."""
     if name in _EXACT or result.dtype != np.float64:
         return result
-    error: Array = rounding
+    error: ArrayLike = rounding
     if random is not None:
         error = rounding * random.uniform(-1.0, 1.0, result.shape)
     if name in ("add", "mul", "sub"):

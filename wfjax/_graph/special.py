@@ -116,7 +116,7 @@ def betaln(a: Array, b: Array) -> Array:
     two_poles = is_pole(small) & is_pole(a + b)
     far_below = (small < -_BETALN_CANCELS_FROM) & (a + b < 0) & ~is_pole(small)
     reflects = (two_poles | far_below) & (large > 0)
-    sines: Array = 0.0
+    sines: ArrayLike = 0.0
     if xp is jnp or far_below.any():
         turn = small - xp.round(small)
         ratio = xp.sin(math.pi * (turn + large % 1)) / xp.sin(math.pi * turn)
