@@ -236,12 +236,11 @@ def first_order_bias(member: Member, method: str, prior: Any, less: str | None =
 
     def of(method: str) -> Array:
         criterion = Criterion(member.density, method, joint)
-        own = criterion.own_bias(expected, covariance) + criterion.prior_bias(
-            member.theta, covariance
-        )
+        prior_value, prior_bias = criterion.prior_terms(member.theta, covariance)
+        own = criterion.own_bias(expected, covariance) + prior_bias
         valid: MaskLike = criterion.domain.holds(member.theta).all()
         if criterion.penalised:
-            valid = valid & (abs(joint.log_density(member.theta, 0)[0]) < np.inf)
+            valid = valid & (abs(prior_value) < np.inf)
         return namespace(own, valid).where(valid, own, np.nan)
 
     return (of(method) - (0.0 if less is None else of(less)))[:, 0] * factor

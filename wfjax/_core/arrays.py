@@ -84,7 +84,9 @@ def weighted(array: Array, weights: Array) -> Array:
 
 def greatest(array: Array) -> Array:
     """The maximum over the first axis."""
-    if isinstance(array, np.ndarray) or len(array) > _SHORT:
+    if isinstance(array, np.ndarray):
+        return np.maximum.reduce(array)
+    if len(array) > _SHORT:
         return array.max(0)
     return functools.reduce(jnp.maximum, array)
 

@@ -86,12 +86,13 @@ def from_nodes(
         curvatures = weight * diagonal(hessian)
         scale = diagonal(information) + mean**2 + abs(diagonal(mean_hessian))
         scale = scale + _CANCELLING * total(abs(curvatures), 1)
-        probes = xp.concatenate([diagonal(twice), curvatures])
-        scale = xp.concatenate([scale, scale])
-        second_error = second_error + xp.maximum(error(weight[None], 1.0), error(probes, scale))
+        # The integrands of the mass, and of the diagonals of the information and the Hessian.
+        probes = xp.concatenate([weight[None], diagonal(twice), curvatures])
+        scale = xp.concatenate([nil[None] + 1.0, scale, scale])
+        second_error = second_error + error(probes, scale)
         if order == 3:
-            probes = probes * xp.concatenate([score, score])
-            third_error = error(probes, scale**1.5 + total(abs(probes), 1))
+            probes = probes[1:] * xp.concatenate([score, score])
+            third_error = error(probes, scale[1:] ** 1.5 + total(abs(probes), 1))
     moments = Moments(log_mass, second_error, mean, information, mean_hessian)
     if order < 3:
         return moments

@@ -151,11 +151,6 @@ def _define(
     Arguments are floats. With `indices`, those that the function indexes with are passed as
     integers, and `indices` checks them by name.
     """
-    if not jax.config.read("jax_enable_x64"):
-        raise RuntimeError(
-            "wfjax needs float64, but `jax_enable_x64` was turned off after it was imported. Call "
-            'jax.config.update("jax_enable_x64", True) first.'
-        )
     inputs = [*leading, *named]
     users = function.function if isinstance(function, Signature) else function
     mark = fingerprint(users) if isinstance(function, Signature) else None

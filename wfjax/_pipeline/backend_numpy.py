@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
 from wfjax._core.arrays import Array, Mask, in_parts, put, take
@@ -66,7 +65,7 @@ class NumPyBackend(Backend):
         if self._can_go_plainly(criterion, settings):
             state = self._plainly(criterion, start[:, 0], settings)
             if state.stop == Stop.OPTIMUM:
-                return jax.tree.map(lambda field: np.asarray(field)[..., None], state)
+                return State._make(f if f is None else np.asarray(f)[..., None] for f in state)
         return self.safeguarded(criterion, start, settings)
 
     def safeguarded(self, criterion: Criterion, start: Array, settings: Settings) -> State:

@@ -116,9 +116,10 @@ def _reported(
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The fields of `Estimates` from the covariance to the Monte Carlo error."""
     loglik, found = description
-    prior = log_prior(criterion.prior, theta, found.logdet, like_rows)
+    prior, prior_bias = criterion.prior_terms(theta, found.covariance)
+    prior = log_prior(criterion.prior, theta, found.logdet, like_rows, known=prior)
     assertion, detail = formulas.codelength(loglik, prior, found.logdet, len(theta))
-    bias = found.bias + criterion.prior_bias(theta, found.covariance)
+    bias = found.bias + prior_bias
     reported = found.covariance, bias, loglik, assertion, detail, found.monte_carlo_error
     kept = has_estimate(status)
     xp = namespace(kept)

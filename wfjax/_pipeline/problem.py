@@ -75,7 +75,7 @@ class Problem:
         """The name of each element of the flat parameter vector."""
         return label_parameters(self.density, self.sample.columns)
 
-    @property
+    @functools.cached_property
     def traced(self) -> bool:
         """Whether any argument is a JAX tracer."""
         return (

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from wfjax._core.arrays import Array
-from wfjax._core.settings import quiet
 from wfjax._pipeline.backend import Backend
 from wfjax._pipeline.backend_compiled import CompiledBackend
 from wfjax._pipeline.backend_numpy import NumPyBackend
@@ -35,14 +34,13 @@ def estimates_of(
         return [_estimate_traced(problem, method) for method in methods]
     devices, compiled = read_devices(devices), _is_worth_compiling(problem, planned)
 
-    @quiet
     def by_method(method: str) -> Estimates:
         criterion, everyone = problem.criterion(method), np.arange(len(problem.invalid))
         backend: Backend
         if compiled:
             backend = CompiledBackend(problem, devices, everyone)
         else:
-            backend = NumPyBackend(jax.device_get(problem.observed), everyone)
+            backend = NumPyBackend(jax.tree.map(np.asarray, problem.observed), everyone)
         task = ~problem.invalid, problem.starts, problem.options, problem.like_rows
         return estimate(criterion, backend, *task)
 

@@ -6,7 +6,7 @@
 2. The first choice, without the rough estimate.
 3. The likeliest candidate, whatever `init` says.
 4. The likeliest of the candidates that are far from that one in every constrained parameter.
-5. An ordinary candidate.
+5. An ordinary candidate, unless the run from start 1 was made and the replicate still runs away.
 
 The starts are one array that a loop runs over, so under `jit` the solver is compiled once.
 """
@@ -110,6 +110,9 @@ class Search:
         repeated = ((starts == start).all(axis=1) & earlier).any(axis=0)
         missing = xp.isnan(start).any(axis=0) & (index > FIRST)
         wanted = ~best.at_optimum & ~repeated & ~missing
+        # After three runaways, a fourth run finds an optimum for about one sample in a thousand.
+        was_pulled_back = ~xp.isnan(starts[PULLED_BACK]).any(axis=0)
+        wanted = wanted & ~(best.ran_away & was_pulled_back & (index == ORDINARY))
         # To stall where the expectations give out is slow, so it earns only one more start.
         wanted = wanted & (~(best.blocked & best.stopped_short) | (index == ORDINARY))
         if not is_newton(self.options.solver):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, abs, in_parts, namespace, take
+from wfjax._core.arrays import Array, abs, in_parts, namespace, take, total
 from wfjax._expect.integrate import QUICK
 from wfjax._model.design import Design
 from wfjax._model.domain import REAL, Interval
@@ -103,8 +103,8 @@ def _scales(part: Part) -> _Scales:
     xp, ordered = namespace(values), namespace(values).sort(values, axis=0)
     n = len(ordered)
     low, middle, high = (ordered[(n - 1) * k // 4] for k in (1, 2, 3))
-    deviation = values.std(axis=0)
-    size = abs(values).mean(axis=0)
+    deviation = xp.sqrt(total((values - total(values) / n) ** 2) / n)
+    size = total(abs(values)) / n
     size = xp.where(size > 0, size, 1.0)
     spread = xp.where(high > low, (high - low) / _NORMAL_IQR, deviation)
     typical = xp.where(middle != 0, abs(middle), size)
@@ -130,11 +130,13 @@ def _values(interval: Interval, scales: _Scales) -> list[Array | float]:
     if interval == REAL:
         log = namespace(typical).log(typical)
         return [scales.middle, 0.1, log, -log, scales.least - spread, scales.high, -slight, 1.3]
-    if np.isfinite(upper - lower):
+    if math.isfinite(upper - lower):
         shares = [0.5, 0.1, 0.3, 0.7, 0.9, 1 / (1 + size)]
         return [lower + (upper - lower) * share for share in shares] + [size, scales.middle]
     gaps = [1.1, typical, spread, 1 / size, 4.3, 0.2, typical / spread, 2 * deviation]
-    return [lower + gap if np.isfinite(lower) else upper - gap for gap in gaps]
+    if math.isfinite(lower):
+        return [lower + gap for gap in gaps]
+    return [upper - gap for gap in gaps]
 
 
 @functools.lru_cache(maxsize=64)
@@ -181,7 +183,7 @@ def _likelihoods(
 ) -> Array:
     """The log-likelihood (K, R) of each combination of `choices`, or -∞ where it has none."""
     (d, _, count), rows = choices.shape, math.prod(part.values.shape[:-1])
-    entries, total = np.arange(d), combinations.shape[1]
+    entries, tried = np.arange(d), combinations.shape[1]
 
     def at(theta: Array, data: Part) -> Array:
         value = log_likelihood(criterion.density, [data], theta, 0, QUICK).derivatives[0]
@@ -189,17 +191,17 @@ def _likelihoods(
 
     if namespace(choices) is not np:
         # Both are powers of two, so no combination is left over to be compiled apart.
-        at_once = min(1 << max(_JAX_ELEMENTS // (rows * count), 1).bit_length() - 1, total)
+        at_once = min(1 << max(_JAX_ELEMENTS // (rows * count), 1).bit_length() - 1, tried)
         return jax.lax.map(
             lambda picks: at(choices[entries, picks], part), combinations.T, batch_size=at_once
         )
     # The combinations go side by side, as if they were more replicates.
     points = choices[entries[:, None], combinations].reshape(d, -1)
-    owners = np.tile(np.arange(count), total)
+    owners = np.tile(np.arange(count), tried)
     found = in_parts(
         lambda run: at(points[:, run], take(part, owners[run])), owners.size, _ELEMENTS // rows
     )
-    return found.reshape(total, count)
+    return found.reshape(tried, count)
 
 
 def _ranking_rows(criterion: Criterion, observed: Observed) -> Part:

@@ -33,13 +33,12 @@ def verdict(evidence: Evidence) -> Array:
         (attempt.stopped_short & findings.information_vanished, Status.DIVERGED),
         (attempt.on_plateau, Status.SINGULAR),
         (attempt.never_started, Status.NONFINITE),
+        (failed, Status.MAX_STEPS),
     ]
-    xp = namespace(valid, optimum)
-    status = xp.full(optimum.shape, Status.MAX_STEPS.value, np.int32)
-    for holds, reason in reversed(rules):
-        if xp is not np or holds.any():
-            status = xp.where(holds, np.int32(reason.value), status)
-    return status
+    holds, statuses = zip(*rules, strict=True)
+    xp = namespace(*holds)
+    first_that_holds = xp.array(holds).argmax(axis=0)
+    return xp.array(statuses, np.int32)[first_that_holds]
 
 
 def has_estimate(status: Array) -> Mask:

@@ -59,6 +59,7 @@ _ROUGH_DECREMENT = 0.01  # Squared: a tenth of a standard error.
 # Under this squared decrement, the Hessian of a routine problem has stopped changing.
 _NEAR_THE_END = 0.1
 _MAX_DOUBTS = 5  # A routine problem raises one or two, and a slope to a limit one at each step.
+_NO_SWING = np.float64(np.nan)  # A NumPy number, so that comparing it gives a NumPy flag.
 
 
 def begin(point: Array, safeguarded: bool = True) -> State:
@@ -66,7 +67,7 @@ def begin(point: Array, safeguarded: bool = True) -> State:
     xp, shape = namespace(point), point.shape[1:]
 
     def filled(value: float | np.int32) -> Array:
-        return xp.full(shape, value, np.asarray(value).dtype)[()]
+        return xp.zeros(shape, type(value))[()] + value
 
     return State(
         point=xp.array(point),
@@ -131,18 +132,25 @@ def _advance(evaluate: Evaluate, old: State, settings: Settings) -> State:
     refused = running & ~accepted
     converged = accepted & _has_converged(trial, settings)
 
-    kept = old._replace(length=choose(refused, lambda: _shortened(trial), lambda: old.length))
     if old.trail is None:
         doubts = old.doubts + _is_doubtful(trial, accepted)
         hopeless = (doubts >= _MAX_DOUBTS) | (refused & (old.steps < 0))
         hopeless = hopeless | (trial.new.steps >= settings.max_steps)
         stop = pick(converged, Stop.OPTIMUM, pick(running & hopeless, Stop.STALLED, old.stop))
     else:
-        kept = kept._replace(trail=safeguards.after_refusal(trial, refused))
         stop = safeguards.stop_for(trial, accepted, refused, settings)
         stop = pick(converged, pick(on_box, Stop.ON_BOX, Stop.OPTIMUM), stop)
         doubts = old.doubts
-    return choose(accepted, lambda: trial.new, lambda: kept)._replace(stop=stop, doubts=doubts)
+    state = choose(accepted, lambda: trial.new, lambda: _kept(trial, refused))
+    return state._replace(stop=stop, doubts=doubts)
+
+
+def _kept(trial: Trial, refused: Mask) -> State:
+    """The old state, ready for a shorter step where this one was `refused`."""
+    old = trial.old
+    length = choose(refused, lambda: _shortened(trial), lambda: old.length)
+    trail = None if old.trail is None else safeguards.after_refusal(trial, refused)
+    return old._replace(length=length, trail=trail)
 
 
 def _try_step(evaluate: Evaluate, old: State, settings: Settings) -> tuple[Trial, MaskLike | bool]:
@@ -182,7 +190,9 @@ def _try_step(evaluate: Evaluate, old: State, settings: Settings) -> tuple[Trial
     if old.trail is not None:
         finite = finite & (abs(total(total(hessian))) < np.inf)
         new = new._replace(trail=safeguards.after_step(old, new, local.gradient, change, settings))
-    return Trial(old, new, move, slope, change, finite, margin), on_box
+    whole = (old.steps >= 0) & (old.length == 1)
+    swing = pick(whole, logdet - old.logdet, _NO_SWING)
+    return Trial(old, new, move, slope, change, finite, margin, swing, longest), on_box
 
 
 def _shortened(trial: Trial) -> Array:
@@ -200,7 +210,7 @@ def _has_converged(trial: Trial, settings: Settings) -> Mask:
     from a plateau or a ridge, where the gradient is small too.
     """
     old, new = trial.old, trial.new
-    definite, longest = trial.margin > SINGULAR, settings.longest_log(new.step)
+    definite, longest = trial.margin > SINGULAR, trial.next_log_step
     left = new.decrement
     if settings.exact:
         # The next step shrinks the error at least as the last one did, which leaves new² / old.

@@ -165,7 +165,7 @@ def _has_no_end(trial: Trial, settings: Settings) -> Mask:
     spent = (trail.fades >= _SLOPE) & (new.decrement < _NOTHING_LEFT)
 
     # As for a Student t whose degrees of freedom rise, where the density soon loses its digits.
-    striding = settings.longest_log(new.step) > _WHOLE_LOG_STEP
+    striding = trial.next_log_step > _WHOLE_LOG_STEP
     # Longer strides can cover as much ground, and leave few steps before rounding error sets in.
     far = settings.longest_log(new.point - trail.origin) > _LONG_LOG_DISTANCE
     long_slope = (trail.fades >= _LONG_SLOPE) | (far & (trail.fades > 0))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, ArrayLike, Mask, abs, along_first, greatest, namespace, pick
+from wfjax._core.arrays import Array, ArrayLike, Mask, abs, along_first, greatest, namespace
 
 # No step changes a logarithmic coordinate by more, since a quadratic model says little of a point
 # where a positive parameter is twenty times as large.
@@ -107,9 +107,5 @@ class Trial(NamedTuple):
     change: Array  # The change that was found.
     finite: Mask
     margin: Array  # How far the new Hessian is from singular. Negative if it is indefinite.
-
-    @property
-    def swing(self) -> Array:
-        """The change in the Hessian's log-determinant. NaN unless the step was a whole one."""
-        whole = (self.old.steps >= 0) & (self.old.length == 1)
-        return pick(whole, self.new.logdet - self.old.logdet, np.float64(np.nan))
+    swing: Array  # The change in the Hessian's log-determinant. NaN unless the step was whole.
+    next_log_step: Array  # The most that the new step would change a logarithmic coordinate.

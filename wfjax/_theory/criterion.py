@@ -220,11 +220,12 @@ class Criterion:
             bias = bias + formulas.shift(covariance, (1 - 2 * self.prior.power) * gradient)
         return bias
 
-    def prior_bias(self, theta: Array, covariance: Array) -> Array:
-        """I⁻¹ ∇ log π, the part of the Wallace-Freeman bias that `own_bias` leaves out."""
+    def prior_terms(self, theta: Array, covariance: Array) -> tuple[Array, Array]:
+        """`prior.log_density`, and I⁻¹ ∇ log π: the Wallace-Freeman bias less `own_bias`."""
         if not self.penalised:
-            return np.zeros(())
-        return times(covariance, self.prior.log_density(theta, 1)[1])
+            return self.prior.log_density(theta, 0)[0], np.zeros(())
+        value, gradient = self.prior.log_density(theta, 1)
+        return value, times(covariance, gradient)
 
 
 def with_adjustment(smooth: Local, adjustment: Adjustment) -> Local:
@@ -237,10 +238,15 @@ def with_adjustment(smooth: Local, adjustment: Adjustment) -> Local:
     return Local(smooth.value + adjustment.value, gradient, hessian)
 
 
-def log_prior(prior: JointPrior, theta: Array, logdet: Array, like_rows: ArrayLike) -> Array:
-    """log π(θ), given log |I| of a sample of so many like rows (one, if the rows differ)."""
+def log_prior(
+    prior: JointPrior, theta: Array, logdet: Array, like_rows: ArrayLike, known: Array | None = None
+) -> Array:
+    """log π(θ), given log |I| of a sample of so many like rows (one, if the rows differ).
+
+    The value of `prior.log_density` may be `known` already.
+    """
     xp = namespace(theta, logdet, like_rows)
-    value = prior.log_density(theta, 0)[0]
+    value = prior.log_density(theta, 0)[0] if known is None else known
     value = value + prior.power * (logdet - len(theta) * xp.log(like_rows))
     lower, upper = (along_first(end, 1) for end in prior.domain.ends)
     outside = ((theta < lower) | (theta > upper)).any(axis=0)

@@ -2,7 +2,7 @@
 
 The adjustment to the score is O(1) against a Hessian of O(n), so a linear approximation to it
 carries Newton's method a long way without any integral. It is taken anew only when the solver has
-nearly solved the approximate problem. So convergence is always judged on true expectations.
+solved the approximate problem. So convergence is always judged on true expectations.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, ArrayLike, abs
+from wfjax._core.arrays import Array, abs
 from wfjax._expect.information import Expected, Plan, expect, with_nodes
 from wfjax._solve.direction import plain_newton
 from wfjax._solve.state import Local, Settings
@@ -19,8 +19,6 @@ from wfjax._theory.describe import Expectations, expectations_from
 
 # The share of the tolerance to aim for, since the solver's last step is not taken.
 _AIM = 0.03
-# The approximation is good to about a thousandth of the way, which is this share of its square.
-_SPENT = 1e-6
 _NEAR = 1.0  # In squared standard errors: how far from where it was taken a Jacobian serves.
 
 
@@ -33,23 +31,20 @@ class Linearised:
         self.settings = settings._replace(tolerance=_AIM * settings.tolerance, exact=False)
         self._criterion, self._plan, self._smooth = criterion, plan, smooth
         self._line: _Line | None = None
-        self._renew_below: ArrayLike = np.inf  # A squared decrement.
         self._last: tuple[Array, Expected] | None = None
 
     def evaluate(self, free: Array) -> Local:
-        """The criterion near `free`, with true expectations if that is next to its solution."""
+        """The criterion near `free`, with true expectations if that solves the approximation."""
         smooth, line = self._smooth(free), self._line
         if line is not None:
             local = line.added_to(smooth, free)
-            if not _squared_decrement(local) <= self._renew_below:
+            if not _squared_decrement(local) <= self.settings.tolerance**2:
                 return local
             move = free - line.jacobian_origin
             if move @ local.hessian @ move > _NEAR:
                 line = None
         self._line = self._tangent(free, smooth) if line is None else self._parallel(free, line)
-        local = self._line.added_to(smooth, free)
-        self._renew_below = max(_SPENT * _squared_decrement(local), self.settings.tolerance**2)
-        return local
+        return self._line.added_to(smooth, free)
 
     def expectations_at(self, theta: Array) -> Expectations | None:
         """Those that were taken last, if that was at `theta` (d, 1)."""
