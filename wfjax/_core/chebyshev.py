@@ -28,6 +28,11 @@ class Table(NamedTuple):
     def holds(self, points: Array, share: float = 1.0) -> Array:
         return greatest(abs((points - self.centre) / self.radius)) <= share
 
+    @property
+    def terms(self) -> np.ndarray:
+        """How many terms the series has on each axis, without those that only pad it."""
+        return np.argwhere(self.coefficients.any(axis=0)).max(axis=0, initial=0) + 1
+
     def nearest(self, points: Array) -> Array:
         """The points, brought well inside the box."""
         return np.clip(points, self.centre - 0.95 * self.radius, self.centre + 0.95 * self.radius)
@@ -73,8 +78,16 @@ def _basis(x: Array, count: int) -> Array | list[Array]:
     return found
 
 
-def tabulate_around(function: Function, points: Array, margin: float, budget: int) -> Table | None:
-    """A table on a box `margin` wider than the points, or failing that around most of them."""
+def tabulate_around(
+    function: Function, points: Array, margin: float, budget: int, smaller: Table | None = None
+) -> Table | None:
+    """A table on a box `margin` wider than the points, or failing that around most of them.
+
+    It will need at least as many terms as a table of the function on a `smaller` box.
+    """
+    counts = np.full(len(points), _FEWEST)
+    if smaller is not None:
+        counts = np.maximum(counts, smaller.terms)
     if not np.isfinite(points.sum()):
         points = points[:, np.isfinite(points).all(axis=0)]
     if not points.size:
@@ -89,16 +102,21 @@ def tabulate_around(function: Function, points: Array, margin: float, budget: in
             low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
         centre = (low + high) / 2
         radius = (1 + growth) * (high - low) / 2 + 1e-9 * (abs(centre) + 1e-9)
-        if table := _tabulate(function, centre, radius, budget):
+        if table := _tabulate(function, centre, radius, counts, budget):
             return table
     return None
 
 
 def _tabulate(
-    function: Function, centre: np.ndarray, radius: np.ndarray, budget: int, cuts: int = 2
+    function: Function,
+    centre: np.ndarray,
+    radius: np.ndarray,
+    fewest: np.ndarray,
+    budget: int,
+    cuts: int = 2,
 ) -> Table | None:
     """The table, or None if `budget` points cannot bring it within the function's tolerance."""
-    d, counts = len(centre), np.full(len(centre), _FEWEST)
+    d, counts = len(centre), fewest
     checks = np.random.default_rng(0).uniform(-1, 1, (d, _CHECKS))
     while counts.max() <= _MOST and (size := math.prod(counts)) <= budget:
         grid = np.meshgrid(*(chebyshev.chebpts1(count) for count in counts), indexing="ij")
@@ -109,7 +127,7 @@ def _tabulate(
             if not cuts or not (low < high).all() or (high - low == 2).all():
                 return None
             middle, half = centre + radius * (low + high) / 2, radius * (high - low) / 2
-            return _tabulate(function, middle, half, budget, cuts - 1)
+            return _tabulate(function, middle, half, fewest, budget, cuts - 1)
         series = values[:, :size].reshape(-1, *counts)
         for axis, count in enumerate(counts, 1):
             series = np.moveaxis(np.tensordot(_analysis(count), series, (1, axis)), 0, axis)

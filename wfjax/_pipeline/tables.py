@@ -107,7 +107,7 @@ class AdjustmentTable:
         return bool(pressed.any()) and self._retabulate(corners, 0.0)
 
     def _retabulate(self, points: Array, margin: float) -> bool:
-        table = _tabulate(self.problem, self.criterion, _adjustment, points, margin)
+        table = _tabulate(self.problem, self.criterion, _adjustment, points, margin, self.table)
         self.table = table or self.table
         return table is not None
 
@@ -154,6 +154,7 @@ def _tabulate(
     function: Callable[[Criterion, Plan, Array], tuple[Array, Array]],
     points: Array,
     margin: float,
+    smaller: Table | None = None,
 ) -> Table | None:
     """A table around the points, if every replicate has the same expectations."""
     plan = problem.observed.plan
@@ -163,7 +164,8 @@ def _tabulate(
     if plan.design.distinct > 1 or criterion.density.layout.size > _MAX_DIMENSION:
         return None
     budget = int(np.clip(len(problem.invalid), _FEWEST_POINTS, _MOST_POINTS))
-    return tabulate_around(functools.partial(function, criterion, plan), points, margin, budget)
+    of_free = functools.partial(function, criterion, plan)
+    return tabulate_around(of_free, points, margin, budget, smaller)
 
 
 def _tolerance(criterion: Criterion) -> float:
