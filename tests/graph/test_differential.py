@@ -27,6 +27,13 @@ def test_random_expressions(first):
 
 
 @pytest.mark.parametrize(
+    "seed", [3304, 3766, 3792], ids=["root of a tiny number", "negated zero", "tie past overflow"]
+)
+def test_expressions_at_the_ends_of_the_range(seed):
+    assert compare(random_case(seed)).differences == []
+
+
+@pytest.mark.parametrize(
     ("text", "ranges"),
     [
         ("nn.log1mexp(a * x)", POSITIVE),

@@ -170,7 +170,7 @@ def _log(a: Node) -> Node | None:
         return (add if a.op == "mul" else sub)(log(a.args[0]), log(a.args[1]))
     if a.op == "integer_pow" and _almost_positive(a.args[0]):
         return mul(a.args[1], log(a.args[0]))
-    if a.op == "sqrt":
+    if a.op == "sqrt" and a.args[0].sign:  # Else nothing splits, and the root keeps it in range.
         return mul(0.5, log(a.args[0]))
     if a.op == "logistic":
         return mul(-1.0, apply("logaddexp", mul(-1.0, a.args[0]), 0.0))

@@ -100,7 +100,8 @@ def uncertainty(function: Interpreter, inputs: Sequence[Array]) -> list[Array]:
     It is infinite where an output that is not finite becomes so, or the other way round.
     """
     # The trials come in opposite pairs, so that a near tie is broken both ways.
-    trials: list[Disturbance] = [_within_range, _out_of_range, _other_zero]
+    trials: list[Disturbance] = [_within_range, _out_of_range, _ExponentKept()]
+    trials += [_zero_from_below, _zero_from_above]
     trials.append(functools.partial(_within_range, least=0.0))
     for rounding in (_ROUNDING, -_ROUNDING):
         randoms = [None, *map(np.random.default_rng, range(_PAIRS_OF_TRIALS))]
@@ -133,7 +134,28 @@ def _out_of_range(name: str, args: list[Array], result: Array) -> Array:
     return np.where(abs(result) > _LARGEST, result * np.inf, result)
 
 
-def _other_zero(name: str, args: list[Array], result: Array) -> Array:
+class _ExponentKept:
+    """The result if the logarithm of an exponential that overflowed were its exponent."""
+
+    def __init__(self) -> None:
+        self._exponent: Array = np.full((), np.inf)
+
+    def __call__(self, name: str, args: list[Array], result: Array) -> Array:
+        if result.ndim != 1:  # Only scalars are followed, one on each lane.
+            return result
+        if name == "exp":
+            self._exponent = np.where(result == np.inf, args[0], self._exponent)
+        if name in ("log", "log1p"):
+            return np.where(result == np.inf, self._exponent, result)
+        return result
+
+
+def _zero_from_above(name: str, args: list[Array], result: Array) -> Array:
+    """The result if each zero that was negated had stayed positive."""
+    return result + 0.0 if name == "neg" and result.dtype == np.float64 else result
+
+
+def _zero_from_below(name: str, args: list[Array], result: Array) -> Array:
     """The result if each computed zero had come from below."""
     if result.dtype != np.float64:
         return result
