@@ -28,12 +28,18 @@ def flat(fit: wf.Fit, member: str, count: int) -> Array:
     return np.hstack(columns)[:count]
 
 
-def disagreements(reference: wf.Fit, other: wf.Fit, count: int) -> int:
-    """How many of the first samples have another status, or another estimate."""
+def unsettled(reference: wf.Fit, traced: wf.Fit, count: int) -> Array:
+    """Where an integral needed refinement, which it cannot have under `jit`."""
+    status = np.ravel(traced.status)[:count]
+    return reference.converged[:count] & (status == wf.Status.INEXACT)
+
+
+def disagreements(reference: wf.Fit, other: wf.Fit, count: int) -> Array:
+    """Which of the first samples have another status, or another estimate."""
     status = np.ravel(other.status)[:count]
     gaps = abs(flat(other, "params", count) - flat(reference, "params", count))
     elsewhere = (gaps > SAME_ESTIMATE * flat(reference, "se", count)).any(axis=1)
-    return int(np.count_nonzero((status != reference.status[:count]) | elsewhere))
+    return (status != reference.status[:count]) | elsewhere
 
 
 def run(name: str, method: str, n: int) -> list[int]:
@@ -42,12 +48,16 @@ def run(name: str, method: str, n: int) -> list[int]:
     given = arguments_for(name, method, n)
     fit_batch = functools.partial(wf.fit_batch, model, **given)
     small = fit_batch(data[:SMALL])
-    return [
-        int(np.count_nonzero(~small.converged)),
+    traced = jax.jit(fit_batch)(data[:SMALL])
+    single = jax.jit(functools.partial(wf.fit, model, **given))(data[0])
+    marks = [
+        ~small.converged,
         disagreements(small, fit_batch(data), SMALL),
-        disagreements(small, jax.jit(fit_batch)(data[:SMALL]), SMALL),
-        disagreements(small, jax.jit(functools.partial(wf.fit, model, **given))(data[0]), 1),
+        disagreements(small, traced, SMALL) & ~unsettled(small, traced, SMALL),
+        disagreements(small, single, 1),
+        unsettled(small, traced, SMALL),
     ]
+    return [int(np.count_nonzero(each)) for each in marks]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -59,12 +69,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--families", nargs="+", choices=names, default=names, metavar="NAME")
     options = parser.parse_args(argv)
 
-    print_row("Family", f"Failures of {SMALL}", "In a large batch", "Under `jit`", "Singly")
-    print_row("---", *["---:"] * 4)
+    ways = "In a large batch", "Under `jit`", "Singly"
+    print_row("Family", f"Failures of {SMALL}", *ways, "`INEXACT` under `jit` alone")
+    print_row("---", *["---:"] * 5)
     faulty = False
     for name in options.families:
-        failures, large, traced, singly = run(name, options.method, options.n)
-        print_row(name, failures, large, traced, singly)
+        failures, large, traced, singly, inexact = run(name, options.method, options.n)
+        print_row(name, failures, large, traced, singly, inexact)
         faulty |= max(large, traced) > ALLOWED or singly > 0
         jax.clear_caches()  # Otherwise the compiled code of every family stays in memory.
     return int(faulty)
