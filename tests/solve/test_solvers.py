@@ -38,9 +38,9 @@ PRIOR = wf.priors.half_cauchy()
 TIMES = 3 * np.random.default_rng(0).weibull(2.0, 25)
 
 
-def regression(n, d):
+def regression(n, d, seed=1):
     """Columns that are far from centred, and in units from 1e-3 to 1e3."""
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(seed)
     z = random.normal(size=(n, d - 1))
     y = random.random(n) < 1 / (1 + np.exp(-z @ random.normal(size=d - 1) / np.sqrt(d)))
     return y, {"X": np.c_[np.ones(n), (z + 20) * np.logspace(-3, 3, d - 1)]}
@@ -82,6 +82,16 @@ def test_an_optimum_on_the_edge(solver):
 def test_bounds_on_correlated_coefficients(solver, ends):
     y, covariates = regression(200, 6)
     assert_same(solver, LOGISTIC, y, covariates=covariates, bounds={"beta": ends})
+
+
+def test_nearly_collinear_coefficients_reach_their_bounds():
+    for seed in range(40):
+        y, covariates = regression(200, 6, seed)
+        fit = wf.fit(LOGISTIC, y, covariates=covariates, bounds={"beta": (0, None)}, method="ml")
+        X, beta = covariates["X"], fit.params["beta"]
+        score = X.T @ (y - 1 / (1 + np.exp(-X @ beta))) / np.linalg.norm(X, axis=0)
+        # Kuhn and Tucker's conditions: the slope is nil, or leads out of the box.
+        assert np.all(np.where(beta == 0, score, abs(score)) < 1e-7)
 
 
 @both_kinds

@@ -15,7 +15,7 @@ from wfjax._pipeline.attempt import attempt, settings_for
 from wfjax._pipeline.backend_numpy import NumPyBackend
 from wfjax._pipeline.evidence import Attempt
 from wfjax._pipeline.problem import Options
-from wfjax._solve.safeguards import within_box
+from wfjax._solve.box import held_at, without
 from wfjax._solve.state import Local
 from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
@@ -69,7 +69,7 @@ class Surface:
     def is_level(self, local: Local, free: Array, held: np.ndarray | None = None) -> Mask:
         """Whether next to nothing is left to gain, though the point may be far down a slope."""
         settings = settings_for(self.criterion, self.options)._replace(held=held)
-        gradient, hessian, _ = within_box(local, free, settings)
+        gradient, hessian = without(local, held_at(local, free, settings))
         return (gradient * times(positive_inverse(hessian), gradient)).sum(axis=0) < _LEVEL
 
     def profile_at(self, index: int, starts: list[Array]) -> Point:

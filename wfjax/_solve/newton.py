@@ -30,7 +30,8 @@ from wfjax._core.arrays import (
 )
 from wfjax._core.linear import SINGULAR
 from wfjax._solve import safeguards
-from wfjax._solve.direction import modified_newton, plain_newton
+from wfjax._solve.box import share_to_edge, step_within
+from wfjax._solve.direction import plain_newton
 from wfjax._solve.state import (
     FADE,
     MAX_LOG_STEP,
@@ -141,14 +142,14 @@ def _advance(evaluate: Evaluate, old: State, settings: Settings) -> State:
         stop = safeguards.stop_for(trial, accepted, refused, settings)
         stop = pick(converged, pick(on_box, Stop.ON_BOX, Stop.OPTIMUM), stop)
         doubts = old.doubts
-    state = choose(accepted, lambda: trial.new, lambda: _kept(trial, refused))
+    state = choose(accepted, lambda: trial.new, lambda: _kept(trial, refused, settings))
     return state._replace(stop=stop, doubts=doubts)
 
 
-def _kept(trial: Trial, refused: Mask) -> State:
+def _kept(trial: Trial, refused: Mask, settings: Settings) -> State:
     """The old state, ready for a shorter step where this one was `refused`."""
     old = trial.old
-    length = choose(refused, lambda: _shortened(trial), lambda: old.length)
+    length = choose(refused, lambda: _shortened(trial, settings), lambda: old.length)
     trail = None if old.trail is None else safeguards.after_refusal(trial, refused)
     return old._replace(length=length, trail=trail)
 
@@ -163,9 +164,8 @@ def _try_step(evaluate: Evaluate, old: State, settings: Settings) -> tuple[Trial
         step, logdet, margin = computed_once(plain_newton(local.hessian, local.gradient))
         slope = -old.length * old.decrement
     else:
-        gradient, hessian, on_box = safeguards.within_box(local, point, settings)
-        symmetric = local.adjustment is None
-        step, logdet, margin = computed_once(modified_newton(hessian, gradient, symmetric))
+        direction, gradient, has_hessian, on_box = step_within(local, point, settings)
+        step, logdet, margin = computed_once(direction)
         slope = total(old.trail.gradient * move)
 
     longest = settings.longest_log(step)
@@ -188,19 +188,25 @@ def _try_step(evaluate: Evaluate, old: State, settings: Settings) -> tuple[Trial
     if local.adjustment is not None:  # It has no value, so integrate it by the trapezoid rule.
         change = change + total((old.adjustment + new.adjustment) * move) / 2
     if old.trail is not None:
-        finite = finite & (abs(total(total(hessian))) < np.inf)
+        finite = finite & has_hessian
         new = new._replace(trail=safeguards.after_step(old, new, local.gradient, change, settings))
     whole = (old.steps >= 0) & (old.length == 1)
     swing = pick(whole, logdet - old.logdet, _NO_SWING)
     return Trial(old, new, move, slope, change, finite, margin, swing, longest), on_box
 
 
-def _shortened(trial: Trial) -> Array:
+def _shortened(trial: Trial, settings: Settings) -> Array:
     """The length to try after a refusal: the minimum of the parabola along the step."""
     xp = namespace(trial.slope)
     minimum = trial.slope / (2 * (trial.slope - trial.change))
     share = xp.minimum(xp.maximum(minimum, _LEAST_SHRINK), _MOST_SHRINK)
-    return trial.old.length * pick(trial.finite & (share > 0), share, _BLIND_SHRINK)
+    old = trial.old
+    length = old.length * pick(trial.finite & (share > 0), share, _BLIND_SHRINK)
+    if settings.box is None or old.trail is None:
+        return length
+    # A step that the box has bent need not lead downhill. Up to the first edge, it does.
+    to_edge = share_to_edge(old.point, old.step, settings.box)
+    return xp.where(to_edge < old.length, to_edge, length)
 
 
 def _has_converged(trial: Trial, settings: Settings) -> Mask:

@@ -7,14 +7,13 @@ step then has the same length, and the Hessian and the decrement fall by the sam
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, MaskLike, abs, namespace, total
+from wfjax._core.arrays import Array, Mask, abs, namespace, total
 from wfjax._core.linear import SINGULAR
 from wfjax._solve.state import (
     FADE,
     MAX_LOG_STEP,
     NOISE,
     STEADY,
-    Local,
     Settings,
     State,
     Stop,
@@ -68,24 +67,6 @@ def empty_trail(point: Array) -> Trail:
 def trail_of(state: State) -> Trail:
     assert state.trail is not None
     return state.trail
-
-
-def within_box(
-    local: Local, point: Array, settings: Settings
-) -> tuple[Array, Array, MaskLike | bool]:
-    """The gradient and Hessian with some coordinates held still, and whether the box holds any."""
-    xp, held = namespace(point), settings.held
-    on_box: MaskLike | bool = False
-    if settings.box is not None:
-        lower, upper = settings.box
-        pressing = xp.where(local.gradient > 0, point <= lower, point >= upper)
-        pressing = pressing & (local.gradient != 0)
-        on_box = (pressing if held is None else pressing & ~held).any(axis=0)
-        held = pressing if held is None else pressing | held
-    if held is None:
-        return local.gradient, local.hessian, on_box
-    hessian = xp.where(held | held[:, None], np.eye(len(point))[..., None], local.hessian)
-    return xp.where(held, 0.0, local.gradient), hessian, on_box
 
 
 def after_step(old: State, new: State, gradient: Array, change: Array, settings: Settings) -> Trail:
