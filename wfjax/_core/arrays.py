@@ -28,7 +28,7 @@ Numbers: TypeAlias = ArrayLike | np.number | Sequence["Numbers"]  # As a user ma
 
 _T = TypeVar("_T")
 _A = TypeVar("_A", bound=ArrayLike)
-_SHORT = 8
+_SHORT, _SHORT_DOT = 8, 16  # The longest sums that are written out term by term.
 _FLAGS = (np.bool_, bool)
 _PLAIN = (np.ndarray, np.generic, float, int, type(None))
 
@@ -70,8 +70,28 @@ def total(array: Array, axis: int = 0) -> Array:
     if isinstance(array, np.ndarray):
         return np.add.reduce(array, axis)
     if array.shape[axis] > _SHORT:
-        return array.sum(axis)
+        return computed_once(array).sum(axis)  # Fused with its terms, a long sum is far slower.
     return functools.reduce(jnp.add, jnp.moveaxis(array, axis, 0))
+
+
+def dot(a: Array, b: Array, axis: int) -> Array:
+    """The sum of products over an axis that both have, counted from the end.
+
+    In JAX it is one loop that stores its result, since XLA compiles a chain of these poorly.
+    """
+    if namespace(a, b) is np:
+        return np.add.reduce(a * b, axis)
+    if a.shape[axis] > _SHORT_DOT:
+        return (a * b).sum(axis)
+    entry = functools.partial(jax.lax.index_in_dim, axis=axis, keepdims=False)
+    products = [entry(a, index) * entry(b, index) for index in range(a.shape[axis])]
+    return computed_once(functools.reduce(jnp.add, products))
+
+
+def double_dot(a: Array, b: Array) -> Array:
+    """Σ a_jk b_jk, for tensors (..., m, m, n, R) with one matrix on each lane."""
+    a, b = (each.reshape(*each.shape[:-4], -1, *each.shape[-2:]) for each in (a, b))
+    return dot(a, b, -3)
 
 
 def weighted(array: Array, weights: Array) -> Array:

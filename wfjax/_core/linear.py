@@ -17,6 +17,7 @@ from wfjax._core.arrays import (
     abs,
     computed_once,
     diagonal,
+    greatest,
     namespace,
     pick,
     total,
@@ -25,6 +26,8 @@ from wfjax._core.arrays import (
 SINGULAR = 1e-13  # A scaled eigenvalue below this is rounding error.
 LEAST_CURVATURE = SINGULAR / 10  # What stands in for a scaled eigenvalue or pivot of nil.
 UNROLLED = 6  # Up to this order, elimination in plain arithmetic beats a call to LAPACK.
+SWEPT = 32  # Up to this one, so does elimination by whole rows in JAX, over all lanes at once.
+_UNROLLED_IN_JAX = 3  # Beyond, that is as quick as plain arithmetic, and compiles far sooner.
 # By order, the sweeps in which Jacobi's rotations reach rounding error. Beyond, LAPACK is quicker.
 _JACOBI_SWEEPS = {1: 0, 2: 1, 3: 4}
 
@@ -99,7 +102,7 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
 def solve(matrix: Array, right: Array) -> Array:
     """The solution (d, lanes), for a matrix whose symmetric part is positive definite."""
     xp = namespace(matrix)
-    if xp is jnp and len(matrix) <= UNROLLED:
+    if xp is jnp and len(matrix) <= SWEPT:
         return eliminate(matrix, right)[0]
     scale = scale_of(matrix)
     scaled = (matrix / (scale * scale[:, None])).transpose(2, 0, 1)
@@ -113,7 +116,7 @@ def invert(matrix: Array) -> Inverse:
         inverse = (vectors / values.T[:, None]) @ vectors.swapaxes(1, 2)
         return Inverse(inverse.transpose(1, 2, 0), np.log(values * scale**2).sum(0), values[0])
     d, _, lanes = matrix.shape
-    if d <= UNROLLED:
+    if d <= SWEPT:
         return Inverse(*eliminate(matrix, jnp.broadcast_to(jnp.eye(d)[..., None], (d, d, lanes))))
     # Not by eigenvectors, which have no derivative where eigenvalues coincide.
     scale = scale_of(matrix)
@@ -127,6 +130,8 @@ def invert(matrix: Array) -> Inverse:
 def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     """Solve, with each pivot made positive. Also gives the log-determinant and the margin."""
     d, xp = len(matrix), namespace(matrix)
+    if xp is jnp and d > _UNROLLED_IN_JAX:
+        return _by_rows(matrix, right)
     rows = [[matrix[i, j] for j in range(d)] for i in range(d)]
     sides = [right[i] for i in range(d)]
     sizes = [pick(rows[i][i] == 0, 1.0, abs(rows[i][i])) for i in range(d)]
@@ -149,3 +154,20 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
             sides[k] = sides[k] - rows[k][j] * sides[j]
         sides[k] = sides[k] * inverses[k]
     return xp.array(sides), logdet, margin  # type: ignore[return-value]  # Arrays, as d > 0.
+
+
+def _by_rows(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
+    """`eliminate` in JAX, by Gauss and Jordan's method: one loop that compiles for any order."""
+    d, _, lanes = matrix.shape
+    sizes, index = scale_of(matrix) ** 2, jnp.arange(d)[:, None, None]
+
+    def clear_column(both: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row, column = computed_once((both[k], both[:, k]))
+        pivot = jnp.maximum(abs(row[k]), LEAST_CURVATURE * sizes[k])
+        scaled = computed_once(row / pivot)
+        return jnp.where(index == k, scaled, both - column[:, None] * scaled), row[k]
+
+    both = jnp.concatenate([matrix, right.reshape(d, -1, lanes)], axis=1)
+    both, signed = jax.lax.scan(clear_column, both, jnp.arange(d))
+    logdet = total(jnp.log(jnp.maximum(abs(signed), LEAST_CURVATURE * sizes)))
+    return both[:, d:].reshape(right.shape), logdet, -greatest(-signed / sizes)

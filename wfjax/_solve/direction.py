@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from wfjax._core.arrays import Array, greatest, namespace, total
-from wfjax._core.linear import LEAST_CURVATURE, SINGULAR, UNROLLED, eigen, eliminate, solve, times
+from wfjax._core.linear import (
+    LEAST_CURVATURE,
+    SINGULAR,
+    SWEPT,
+    UNROLLED,
+    eigen,
+    eliminate,
+    solve,
+    times,
+)
 from wfjax._solve.state import NOISE
 
 # A scaled eigenvalue below this is negative beyond any rounding error.
@@ -45,7 +54,7 @@ def modified_newton(hessian: Array, gradient: Array, symmetric: bool) -> Directi
 
 def plain_newton(hessian: Array, gradient: Array) -> Direction:
     """-H⁻¹ g by elimination, which is cheaper. An indefinite H still gives a step downhill."""
-    if len(gradient) > UNROLLED:
+    if len(gradient) > (UNROLLED if namespace(hessian) is np else SWEPT):
         return modified_newton(hessian, gradient, symmetric=False)
     found = Direction(*eliminate(hessian, -gradient))
     if gradient.ndim > 1 or found.margin > SINGULAR:

@@ -32,6 +32,7 @@ from wfjax._core.linear import SINGULAR
 from wfjax._solve import safeguards
 from wfjax._solve.box import share_to_edge, step_within
 from wfjax._solve.direction import plain_newton
+from wfjax._solve.secant import Secant
 from wfjax._solve.state import (
     FADE,
     MAX_LOG_STEP,
@@ -59,13 +60,23 @@ _ROUGH_DECREMENT = 0.01  # Squared: a tenth of a standard error.
 
 # Under this squared decrement, the Hessian of a routine problem has stopped changing.
 _NEAR_THE_END = 0.1
+# Secant steps shrink the error unevenly, so the last is trusted for no more than one digit.
+_MOST_SECANT_SHRINK = 0.01
 _MAX_DOUBTS = 5  # A routine problem raises one or two, and a slope to a limit one at each step.
 _NO_SWING = np.float64(np.nan)  # A NumPy number, so that comparing it gives a NumPy flag.
 
 
-def begin(point: Array, safeguarded: bool = True) -> State:
-    """The state before `point` (d, R) has been evaluated."""
+def begin(point: Array, safeguarded: bool = True, jacobian: Array | None = None) -> State:
+    """The state before `point` (d, R) has been evaluated.
+
+    Given a guess at the `jacobian` (d, d, 1) that the Hessian lacks, each step will improve it.
+    """
     xp, shape = namespace(point), point.shape[1:]
+    secant = None
+    if jacobian is not None:
+        secant = Secant(
+            xp.zeros(point.shape), xp.broadcast_to(jacobian, (len(point), *point.shape))
+        )
 
     def filled(value: float | np.int32) -> Array:
         return xp.zeros(shape, type(value))[()] + value
@@ -83,6 +94,7 @@ def begin(point: Array, safeguarded: bool = True) -> State:
         doubts=filled(np.int32(0)),
         stop=filled(Stop.RUNNING),
         trail=safeguards.empty_trail(point) if safeguarded else None,
+        secant=secant,
     )
 
 
@@ -160,6 +172,10 @@ def _try_step(evaluate: Evaluate, old: State, settings: Settings) -> tuple[Trial
     move = point - old.point
     local = computed_once(evaluate(point))
     on_box: MaskLike | bool = False
+    if (secant := old.secant) is not None:
+        assert local.untracked is not None
+        secant = secant.after(move, local.untracked, local.hessian)
+        local = local._replace(hessian=local.hessian + secant.jacobian)
     if old.trail is None:
         step, logdet, margin = computed_once(plain_newton(local.hessian, local.gradient))
         slope = -old.length * old.decrement
@@ -182,6 +198,7 @@ def _try_step(evaluate: Evaluate, old: State, settings: Settings) -> tuple[Trial
         doubts=old.doubts,
         stop=old.stop,
         trail=None,
+        secant=secant,
     )
     finite = abs(new.value + new.decrement + logdet) < np.inf
     change = new.value - old.value
@@ -223,6 +240,9 @@ def _has_converged(trial: Trial, settings: Settings) -> Mask:
         left = left * pick(left < old.decrement, left / old.decrement, 1.0)
         if new.trail is not None:  # Rounding error can keep it from falling any further.
             left = pick(new.trail.idles >= safeguards.MAX_IDLES, 0.0, left)
+    elif new.secant is not None:
+        share = left / old.decrement
+        left = left * namespace(share).clip(share, _MOST_SECANT_SHRINK, 1.0)
     steady = (abs(trial.swing) < STEADY) & (longest < _LAST_LOG_STEP)
     converged = definite & steady & (left <= settings.tolerance**2)
     if settings.rough is False:

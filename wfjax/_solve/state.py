@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wfjax._core.arrays import Array, ArrayLike, Mask, abs, along_first, greatest, namespace
+from wfjax._solve.secant import Secant
 
 # No step changes a logarithmic coordinate by more, since a quadratic model says little of a point
 # where a positive parameter is twenty times as large.
@@ -43,6 +44,7 @@ class Local(NamedTuple):
     gradient: Array  # (d, R), with the adjustment.
     hessian: Array  # (d, d, R), with as much of the adjustment's Jacobian as is known.
     adjustment: Array | None = None  # The part of `gradient` that is not the gradient of `value`.
+    untracked: Array | None = None  # The part of `gradient` whose Jacobian `hessian` lacks.
 
 
 class Settings(NamedTuple):
@@ -91,6 +93,7 @@ class State(NamedTuple):
     doubts: Array  # Without safeguards: how many signs there have been that they are needed.
     stop: Array
     trail: Trail | None  # None switches the safeguards off.
+    secant: Secant | None = None  # If the Jacobian of `Local.untracked` is being estimated.
 
     @property
     def at_optimum(self) -> Mask:

@@ -231,11 +231,12 @@ class Criterion:
 def with_adjustment(smooth: Local, adjustment: Adjustment) -> Local:
     """The whole criterion."""
     gradient, hessian = smooth.gradient + adjustment.gradient, smooth.hessian
+    untracked = adjustment.gradient if adjustment.jacobian is None else None
     if adjustment.jacobian is not None:
         hessian = hessian + adjustment.jacobian
     if adjustment.value is None:
-        return Local(smooth.value, gradient, hessian, adjustment.gradient)
-    return Local(smooth.value + adjustment.value, gradient, hessian)
+        return Local(smooth.value, gradient, hessian, adjustment.gradient, untracked)
+    return Local(smooth.value + adjustment.value, gradient, hessian, None, untracked)
 
 
 def log_prior(
