@@ -7,6 +7,7 @@ import numpy as np
 
 from wfjax._api.confirm import confirmed
 from wfjax._core.arrays import take
+from wfjax._core.progress import read_progress
 from wfjax._core.settings import quiet
 from wfjax._core.status import Status
 from wfjax._infer.result import Fit, make_fit
@@ -99,7 +100,7 @@ def fit(
     options = Options(tol, max_steps, None, solver)
     problem, (found,) = confirmed(
         lambda: pose(model, sample, init, prior, bounds, options, False),
-        lambda problem: estimates_of(problem, [method]),
+        lambda problem: [estimates_of(problem, method)],
     )
     if problem.traced:
         return make_fit(problem, method, found, False, True)
@@ -136,6 +137,7 @@ def fit_batch(
     tol: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     devices: Any = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Fit a model to many samples of one size.
 
@@ -149,6 +151,8 @@ def fit_batch(
         censored: Shared, or with a leading replicate axis.
         devices: The JAX devices over which to shard a large batch, or how many of them. The
             default is every local device.
+        progress: Whether to show a progress bar. By default it shows in a terminal or a notebook,
+            for a batch that will take more than a few seconds.
 
     Returns:
         A `Fit` whose arrays have a leading replicate axis.
@@ -160,6 +164,7 @@ def fit_batch(
         (array([ 3., nan]), array([False,  True]))
     """
     check_method(method)
+    progress = read_progress(progress)
     model = as_model(model, support, constraints)
     sample = sample_for(
         model,
@@ -173,7 +178,7 @@ def fit_batch(
     options = Options(tol, max_steps, None, solver)
     problem, (found,) = confirmed(
         lambda: pose(model, sample, init, prior, bounds, options, True),
-        lambda problem: estimates_of(problem, [method], devices),
+        lambda problem: [estimates_of(problem, method, devices, progress)],
     )
     if not problem.traced:
         _check_batch(problem, method, found)

@@ -2,17 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from wfjax._core.arrays import Array, abs, computed_once, greatest, namespace
+from wfjax._core.arrays import Array, ArrayLike, abs, computed_once, greatest, namespace
 
 # At points (d, K): the values (k, K), and for each the error that can be tolerated.
 Function = Callable[[Array], tuple[Array, Array]]
-_FEWEST, _MOST = 4, 64
+_FEWEST = 4
 _SIZES = 2, 4, 16, 24, 32, 64  # Few, since each shape of table compiles its own kernel.
 _CHECKS = 24  # Random points at which a table is held against the function.
 _CHECK_SLACK = 5  # The terms that were cut add up, so the error there may be so many tolerances.
@@ -78,12 +78,35 @@ def _basis(x: Array, count: int) -> Array | list[Array]:
     return found
 
 
+def polynomials(x: Array, count: int) -> Array:
+    """The first so many Chebyshev polynomials at `x`, on a new first axis."""
+    terms = _basis(x, count)
+    return namespace(x).stack(terms) if isinstance(terms, list) else terms
+
+
+def sum_of_series(coefficients: Array, x: Array) -> Array:
+    """Σ c_k T_k(x) over the first axis of `coefficients`, by Clenshaw's recurrence."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    later: ArrayLike = 0.0
+    last, twice = coefficients[-1], 2 * x
+    for degree in range(len(coefficients) - 2, 0, -1):
+        last, later = coefficients[degree] - later + twice * last, last
+    return coefficients[0] - later + x * last
+
+
 def tabulate_around(
-    function: Function, points: Array, margin: float, budget: int, smaller: Table | None = None
+    function: Function,
+    points: Array,
+    margin: float,
+    budget: int,
+    smaller: Table | None = None,
+    sizes: Sequence[int] = _SIZES,
 ) -> Table | None:
     """A table on a box `margin` wider than the points, or failing that around most of them.
 
-    It will need at least as many terms as a table of the function on a `smaller` box.
+    It will need at least as many terms as a table of the function on a `smaller` box. The
+    number on each axis is one of the `sizes`.
     """
     counts = np.full(len(points), _FEWEST)
     if smaller is not None:
@@ -102,7 +125,7 @@ def tabulate_around(
             low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
         centre = (low + high) / 2
         radius = (1 + growth) * (high - low) / 2 + 1e-9 * (abs(centre) + 1e-9)
-        if table := _tabulate(function, centre, radius, counts, budget):
+        if table := _tabulate(function, centre, radius, counts, budget, sizes):
             return table
     return None
 
@@ -113,12 +136,13 @@ def _tabulate(
     radius: np.ndarray,
     fewest: np.ndarray,
     budget: int,
+    sizes: Sequence[int],
     cuts: int = 2,
 ) -> Table | None:
     """The table, or None if `budget` points cannot bring it within the function's tolerance."""
     d, counts = len(centre), fewest
     checks = np.random.default_rng(0).uniform(-1, 1, (d, _CHECKS))
-    while counts.max() <= _MOST and (size := math.prod(counts)) <= budget:
+    while counts.max() <= sizes[-1] and (size := math.prod(counts)) <= budget:
         grid = np.meshgrid(*(chebyshev.chebpts1(count) for count in counts), indexing="ij")
         points = np.concatenate([np.reshape(grid, (d, -1)), checks], axis=1)
         values, tolerance = function(centre + radius * points)
@@ -127,35 +151,35 @@ def _tabulate(
             if not cuts or not (low < high).all() or (high - low == 2).all():
                 return None
             middle, half = centre + radius * (low + high) / 2, radius * (high - low) / 2
-            return _tabulate(function, middle, half, fewest, budget, cuts - 1)
+            return _tabulate(function, middle, half, fewest, budget, sizes, cuts - 1)
         series = values[:, :size].reshape(-1, *counts)
         for axis, count in enumerate(counts, 1):
-            series = np.moveaxis(np.tensordot(_analysis(count), series, (1, axis)), 0, axis)
-        sizes = np.asarray(abs(series).T / tolerance.min(axis=1)).max(axis=-1).T
+            series = np.moveaxis(np.tensordot(analysis(count), series, (1, axis)), 0, axis)
+        terms = np.asarray(abs(series).T / tolerance.min(axis=1)).max(axis=-1).T
         by_axis = [
-            np.moveaxis(sizes, axis, 0).reshape(counts[axis], -1).max(1) for axis in range(d)
+            np.moveaxis(terms, axis, 0).reshape(counts[axis], -1).max(1) for axis in range(d)
         ]
         tails = np.array([each[-2:].max() for each in by_axis])
         if tails.max() <= 1:
-            for shape in _shapes(by_axis):
+            for shape in _shapes(by_axis, sizes):
                 table = Table(_resized(series, shape), centre, radius)
                 error = abs(table(centre + radius * checks) - values[:, size:])
                 if (error <= _CHECK_SLACK * tolerance[:, size:]).all():
                     return table
             return None
-        counts = np.array([_more(*pair) for pair in zip(counts, tails, strict=True)])
+        counts = np.array([_more(*pair, sizes[-1]) for pair in zip(counts, tails, strict=True)])
     return None
 
 
-def _shapes(by_axis: list[np.ndarray]) -> list[list[int]]:
+def _shapes(by_axis: list[np.ndarray], sizes: Sequence[int]) -> list[list[int]]:
     """The shapes to cut a series to, given its terms' sizes against the tolerance on each axis.
 
     Terms near the tolerance are often rounding error, and are dropped if that saves much.
     """
 
     def keeping(least: float) -> list[int]:
-        needed = [np.flatnonzero(sizes > least).max(initial=1) + 1 for sizes in by_axis]
-        return [next(size for size in _SIZES if size >= count) for count in needed]
+        needed = [np.flatnonzero(terms > least).max(initial=0) + 1 for terms in by_axis]
+        return [next(size for size in sizes if size >= count) for count in needed]
 
     full, lean = keeping(_NEGLIGIBLE_TERM), keeping(1.0)
     return [lean, full] if math.prod(full) >= _WORTH_CUTTING * math.prod(lean) else [full]
@@ -167,14 +191,14 @@ def _resized(series: Array, shape: list[int]) -> np.ndarray:
     return np.pad(series, [(0, 0), *widths])[(slice(None), *map(slice, shape))]
 
 
-def _more(count: int, tail: float) -> int:
+def _more(count: int, tail: float, most: int) -> int:
     """The points to try next on an axis, whose last terms were `tail` times the tolerance."""
     if tail <= 1:
         return count
     if count == _FEWEST:
         return count * (4 if tail > 1e4 else 2)
     more = count * 3 // 2 if tail < 300 and count >= 16 else count * 2
-    return min(more, _MOST) if count < _MOST else more
+    return min(more, most) if count < most else more
 
 
 def _finite_part(good: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -187,7 +211,7 @@ def _finite_part(good: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 @functools.cache
-def _analysis(count: int) -> np.ndarray:
+def analysis(count: int) -> np.ndarray:
     """The matrix from values at the Chebyshev points to coefficients."""
     matrix = chebyshev.chebvander(chebyshev.chebpts1(count), count - 1).T * 2 / count
     matrix[0] /= 2

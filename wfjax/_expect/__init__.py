@@ -2,4 +2,5 @@
 
 Read `information.py` first. It takes the moments through the interface in `rows.py`, and sums and
 checks them. `probe.py` infers a support and constraints that the user left out.
+For a batch, `tabulated.py` reads the moments from a `kind_table.py` or a `time_table.py`.
 """

@@ -64,6 +64,14 @@ class Interval:
             log_offset + log_far,
         )
 
+    def position(self, points: Points) -> Array:
+        """t at these points, with all the digits that x itself loses near an end."""
+        one_end = np.sign(points.offset) * points.log_offset
+        # Between two ends, t is the log of the ratio of the distances to them.
+        between = one_end - np.sign(points.offset) * np.log(self._length - abs(points.offset))
+        bounded = np.where(self._below & self._above, between, one_end)
+        return np.where(self.whole_line, points.anchor + points.offset, bounded)
+
     def coordinate(self, x: Array) -> Array:
         """t at x, and nil for an x outside."""
         xp = namespace(x, self._length)

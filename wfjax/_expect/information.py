@@ -18,6 +18,7 @@ from wfjax._core.arrays import (
     frozen,
     is_traced,
     namespace,
+    total,
     weighted,
 )
 from wfjax._core.errors import ModelError
@@ -74,7 +75,25 @@ class Expected(NamedTuple):
 
     def push(self, covariance: Array) -> Array:
         """The covariance (m, m, n, R) of each row's local parameters, from that `inverse`."""
-        return self.plan.design.push(covariance) if self.known_push is None else self.known_push
+        if self.known_push is not None:
+            return self.known_push
+        local, bend = self.plan.design.push(covariance), self.moments.bend
+        return local if bend is None else bend.push(local)
+
+    def spread(self, vectors: Array) -> Array:
+        """The change (m, n, k, R) in those, along each column of `vectors` (d, k, R)."""
+        local, bend = self.plan.design.spread(vectors), self.moments.bend
+        return local if bend is None else bend.spread(local)
+
+    def pull(self, by_row: Array) -> Array:
+        """The weighted sum (d, R) of the rows' gradients (m, n, R)."""
+        by_row, bend = self.weighted(by_row), self.moments.bend
+        return self.plan.design.pull(by_row if bend is None else bend.pull(by_row))
+
+    def gram(self, by_row: Array) -> Array:
+        """The weighted sum (d, d, R) of the rows' matrices (m, m, n, R)."""
+        by_row, bend = self.weighted(by_row), self.moments.bend
+        return self.plan.design.gram(by_row if bend is None else bend.gram(by_row))
 
     def weighted(self, array: Array) -> Array:
         return weighted(array, self.plan.weights)
@@ -91,13 +110,13 @@ def expect(
     usual = MonteCarlo() if density.vector else Quadrature(plan.censor_at)
     source = usual if plan.source is None else plan.source
     moments = source(density, eta, features, order, effort)
-    by_row = weighted(moments.information, plan.weights)
+    found = Expected(ABSENT, moments, plan)
     if density.vector and density.source.fisher is not None:
         parts = closed_form(density, theta, lanes_first(features, 2))
         information, slope = (weighted(part, plan.weights).sum(axis=-2) for part in parts)
-        found = Expected(information, moments, plan, slope)
+        found = found._replace(information=information, slope=slope)
     else:
-        found = Expected(plan.design.gram(by_row), moments, plan)
+        found = found._replace(information=found.gram(moments.information))
     if order < 3:
         return found
 
@@ -105,7 +124,9 @@ def expect(
     xp, collinear = namespace(found.information), is_collinear(found.inverse)
     if xp is np and not collinear.any():
         return found
-    local = by_row.sum(axis=-2)
+    if xp is np and moments.bend is not None:  # What follows is for a linear design.
+        return expect(density, theta, plan._replace(source=None), order, effort)
+    local = total(found.weighted(moments.information), -2)
     ruined = collinear & is_collinear_or_singular(invert(frozen(local)))
     if xp is not np or density.vector:
         return found._replace(collinear=ruined)
@@ -154,7 +175,7 @@ def _closed_form(density: Density) -> LaneMap:
 
 def find_fault(density: Density, expected: Expected) -> Array:
     """On each lane, the gravest check that fails."""
-    moments, design = expected.moments, expected.plan.design
+    moments = expected.moments
     xp = namespace(expected.information)
     fault = xp.where(expected.collinear, int(Fault.CUMULANTS), int(Fault.NONE))
     if density.vector:
@@ -168,9 +189,9 @@ def find_fault(density: Density, expected: Expected) -> Array:
     if not density.source.normalize:
         # The identities hold for the parameters, but need not for each predictor alone.
         scale = scale_of(expected.information)
-        total = xp.sqrt(expected.plan.weights.sum(axis=0))
-        score = abs(design.pull(expected.weighted(moments.mean))) / scale / total
-        bartlett = abs(design.gram(expected.weighted(moments.information + moments.hessian)))
+        root_of_rows = xp.sqrt(expected.plan.weights.sum(axis=0))
+        score = abs(expected.pull(moments.mean)) / scale / root_of_rows
+        bartlett = abs(expected.gram(moments.information + moments.hessian))
         bartlett = bartlett / (scale * scale[:, None])
         checks += [
             (Fault.BARTLETT, bartlett.max(axis=(0, 1)) <= _IDENTITY_TOLERANCE),

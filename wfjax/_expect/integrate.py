@@ -77,17 +77,19 @@ def integrate(
     *,
     within: tuple[Array, Array] | None = None,
     censor_at: Array | None = None,
+    directly: bool = False,
 ) -> Moments:
     """Moments on each of the lanes (rows, R) of `eta` and `features`.
 
-    They are over the values `within` (a, b], or of an observation censored at `censor_at`.
+    They are over the values `within` (a, b], or of an observation censored at `censor_at`. Very
+    many lanes are interpolated, unless they are wanted `directly`.
     """
     arrays = eta, features, within, censor_at
     if density.traced:
         return _integrate(density, order, effort, jnp, *arrays)
     if namespace(*jax.tree.leaves(arrays)) is jnp:
         return _compiled(density, order, effort, jnp, *arrays)
-    return _integrate(density, order, effort, np, *arrays)
+    return _integrate(density, order, effort, np, *arrays, directly)
 
 
 def _integrate(
@@ -99,6 +101,7 @@ def _integrate(
     features: dict[str, Array],
     within: tuple[Array, Array] | None,
     censor_at: Array | None,
+    directly: bool = False,
 ) -> Moments:
     limits = [*(within or ()), *([] if censor_at is None else [censor_at])]
     shape = common_shape(*(a.shape[-2:] for a in (eta, *features.values(), *limits)))
@@ -119,12 +122,12 @@ def _integrate(
         return _refine(density, (region, limit), order, effort.rules, unit_mass)
 
     eta, features = xp.asarray(flat(eta)), {name: flat(a) for name, a in features.items()}
-    alike = within is None and (censor_at is None or censor_at.size == 1)
+    alike = not directly and within is None and (censor_at is None or censor_at.size == 1)
     if xp is np and order == 3 and alike and eta.shape[1] >= MIN_LANES and not few_values(density):
         moments = interpolated(density, eta, features, direct, TOLERANCE)
     else:
         moments = direct(eta, features)
-    return Moments(*(a if a is None else a.reshape(a.shape[:-1] + shape) for a in moments))
+    return jax.tree.map(lambda array: array.reshape(array.shape[:-1] + shape), moments)
 
 
 _compiled = jax.jit(_integrate, static_argnums=(0, 1, 2, 3))
@@ -149,7 +152,7 @@ def on_nodes(
     error = found.third_error if order == 3 else found.error
     if not ((error <= TOLERANCE) & (abs(found.log_mass) <= _MASS_TOLERANCE)).all():
         return None
-    return Moments(*(a if a is None else a[..., None, :] for a in found))
+    return jax.tree.map(lambda array: array[..., None, :], found)
 
 
 def whole_support(density: Density, eta: Array, features: dict[str, Array]) -> Region:

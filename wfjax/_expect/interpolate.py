@@ -55,4 +55,5 @@ def _with_units(values: Array, m: int) -> Moments:
     log_mass, log_scale, *parts = np.split(values, np.cumsum([1, m, m, m**2, m**2, m**3]))
     units, error = _units(np.exp(log_scale)), np.full(values.shape[1], _TOLERANCE)
     tensors = [part.reshape(unit.shape) * unit for part, unit in zip(parts, units, strict=True)]
-    return Moments(*[log_mass[0], error, *tensors, error.copy()])
+    mean, information, hessian, skewness, coupling = tensors
+    return Moments(log_mass[0], error, mean, information, hessian, skewness, coupling, error.copy())

@@ -10,7 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, MaskLike, broadcast, loop, namespace, pick
+from wfjax._core.arrays import (
+    Array,
+    Mask,
+    MaskLike,
+    abs,
+    broadcast,
+    computed_once,
+    loop,
+    namespace,
+    pick,
+)
 from wfjax._expect.coordinates import NIL
 
 Height = Callable[[Array, Array], Array]  # The log-density at centre + shift, -inf where invalid.
@@ -37,6 +47,17 @@ def stretch(v: Array) -> tuple[Array, Array]:
     s = _BEND / 2 * (grown - 1 / grown)
     outer = xp.exp(s)
     return (outer - 1 / outer) / 2, xp.log((outer + 1 / outer) * (grown + 1 / grown) / 4)
+
+
+def unstretch(shift: Array) -> Array:
+    """The inverse of the stretch."""
+    return _BEND * _arcsinh(_arcsinh(shift) / _BEND)
+
+
+def _arcsinh(x: Array) -> Array:
+    if (xp := namespace(x)) is np:
+        return np.arcsinh(x)
+    return computed_once(xp.sign(x) * xp.log(abs(x) + xp.sqrt(1 + x * x)))  # XLA's own is slower.
 
 
 def locate(height: Height, hints: Array, whole_line: Mask | bool, rungs: int, drop: float) -> Place:

@@ -4,7 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import ABSENT, Array, ArrayLike, abs, diagonal, greatest, namespace, total
+from wfjax._core.arrays import (
+    ABSENT,
+    Array,
+    ArrayLike,
+    abs,
+    computed_once,
+    diagonal,
+    greatest,
+    namespace,
+    total,
+)
+from wfjax._model.bend import Bend
 
 # The trapezoid rule converges so fast that halving it overstates its error many times over,
 # while a term at a cut stands for a whole tail.
@@ -30,6 +41,7 @@ class Moments(NamedTuple):
     coupling: Array = ABSENT  # E[s_a H_bc]
     third_error: Array = ABSENT
     sampler_miss: Array = ABSENT  # How far draws are from the density, in standard errors.
+    bend: Bend | None = None  # The way from the local parameters, if they are in other scalars.
 
     def log_mass_derivatives(self) -> list[Array]:
         if self.mean is ABSENT:
@@ -51,14 +63,14 @@ def from_nodes(
     `tilt` multiplies the weights, and may be negative.
     """
     xp = namespace(log_weight, *slopes)
-    log_weight, *slopes = map(_in_long_runs, (log_weight, *slopes))
+    log_weight, *slopes = computed_once(tuple(map(_in_long_runs, (log_weight, *slopes))))
     log_weight = xp.where(log_weight < np.inf, log_weight, -np.inf)
     top = greatest(log_weight)
     empty = top == -np.inf
     weight = xp.exp(log_weight - xp.where(empty, 0.0, top))
     weight = weight if tilt is None else weight * tilt
     mass = xp.where(empty, 1.0, total(weight))
-    weight = weight / mass
+    weight = computed_once(weight / mass)
     log_mass = top + xp.log(mass)
 
     def error(terms: Array, scale: ArrayLike) -> Array:
@@ -72,13 +84,14 @@ def from_nodes(
         return Moments(log_mass, nil if alternation is ABSENT else error(weight[None], 1.0))
     (score, hessian), second_error = slopes, nil
     # Derivatives overflow in a far tail, where the weight is nil.
-    finite = xp.isfinite(total(score) + total(total(hessian))) & (weight != 0)
+    finite = computed_once(xp.isfinite(total(score) + total(total(hessian))) & (weight != 0))
     if xp is not np or not finite.all():
         second_error = _CUT * total(xp.where(finite, 0.0, weight))
         score, hessian = xp.where(finite, score, 0.0), xp.where(finite, hessian, 0.0)
+    score, hessian = computed_once((score, hessian))
     mean = _over_nodes(score, weight)
-    score = score - mean[:, None]
-    once = weight * score
+    score = computed_once(score - mean[:, None])
+    once = computed_once(weight * score)
     twice = once[:, None] * score
     information, mean_hessian = total(twice, 2), _over_nodes(hessian, weight)
     third_error = second_error

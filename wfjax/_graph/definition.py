@@ -67,7 +67,7 @@ class AsWritten:
     """One output of a definition, from its constants and then the inputs that it uses."""
 
     name = "as written"
-    is_elementwise = False
+    is_elementwise, is_real = False, True
 
     def __init__(self, definition: Definition, used: Sequence[int], output: int) -> None:
         self._jaxpr, self._used, self._output = definition.jaxpr, used, output

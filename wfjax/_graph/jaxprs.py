@@ -57,6 +57,11 @@ class Call:
         has_rule = self.name == "custom_jvp_call" and _is_jaxs_own(equation)
         return (_function_name(equation) if has_rule else self.name) in _ELEMENTWISE
 
+    @property
+    def is_real(self) -> bool:
+        _, equation, output = self._parts
+        return bool(equation.outvars[output].aval.dtype == np.float64)
+
     def __call__(self, *args: Array) -> Array:
         debug_info, equation, output = self._parts
         alone = core.Jaxpr(

@@ -43,6 +43,7 @@ class Density:
         known = dict(zip((source.x, *source.parameters), (self.x, *self.parameters), strict=True))
         roots = [source.logpdf, ends.lower, ends.upper, source.logsf or ZERO]
         roots = simplify(repair(roots), known)
+        self._replacements = [known]
         if ends.discrete:
             # Not in `logsf`, since a row can be censored at a fraction.
             roots[0] = without_rounding(roots[0], self.x)
@@ -63,6 +64,7 @@ class Density:
             scalars = [node for node in self.parameters if not node.shape]
             self._predictors, self.variables = found + scalars, [*names.values(), *scalars]
             roots = simplify(roots, names)
+            self._replacements.append(names)
         found = find_features(roots, [self.x, *self.variables])
         names = {node: variable(f"#feature {i}", sign=node.sign) for i, node in enumerate(found)}
         marked = {
@@ -70,6 +72,7 @@ class Density:
             for node, name in names.items()
         }
         roots = simplify(roots, marked)
+        self._replacements.append(marked)
         self._features = {names[node].data: Program([node]) for node in found}
         needed = Program(roots + (self.source.roots if self.vector else [])).inputs
         self._covariates = set(needed) & {node.data for node in self.source.covariates}
@@ -94,6 +97,19 @@ class Density:
                 f"{MAX_LOCAL_PARAMETERS}. A longer vector must enter through linear predictors, "
                 "such as `X @ beta` or `beta[group.astype(int)]`."
             )
+
+    def in_local_terms(self, nodes: list[Node]) -> list[Node]:
+        """Parts of the source's graphs, in the local parameters and the features."""
+        return functools.reduce(simplify, self._replacements, nodes)
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [*self._covariates, *self._features]
+
+    @property
+    def predictor_count(self) -> int:
+        """How many local parameters differ by row. They come before those that rows share."""
+        return sum(node.size for node in self.variables if node not in self.parameters)
 
     @functools.cached_property
     def local_domain(self) -> Domain:

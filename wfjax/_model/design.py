@@ -6,9 +6,12 @@ one where all share a value.
 
 from typing import NamedTuple
 
-from wfjax._core.arrays import Array, namespace
+import numpy as np
 
-_MAX_PRODUCTS = 1 << 22
+from wfjax._core.arrays import Array, dot, namespace, total
+
+_MAX_PRODUCTS = 1 << 22  # 32 MB.
+_NARROW = 8  # Parameters.
 
 
 class Design(NamedTuple):
@@ -36,12 +39,18 @@ class Design(NamedTuple):
             return theta[:, None]
         if self.matrix.shape[-1] == 1:
             return self.matrix[..., 0] @ theta
-        return (self.matrix * theta).sum(axis=2)
+        return dot(self.matrix, theta, -2)
 
     def spread(self, vectors: Array) -> Array:
         """Z v for each column of `vectors` (d, k, R), as (m, n, k, R)."""
         if self.matrix is None:
             return vectors[:, None]
+        if self.matrix.shape[-1] == 1:
+            m, n, d, _ = self.matrix.shape
+            flat = self.matrix.reshape(m * n, d) @ vectors.reshape(d, -1)
+            return flat.reshape(m, n, *vectors.shape[1:])
+        if self._is_narrow(vectors):
+            return dot(self.matrix[:, :, :, None], vectors, -3)
         xp = namespace(self.matrix, vectors)
         return xp.moveaxis(self._by_lane() @ xp.moveaxis(vectors, -1, 0)[:, None], 0, -1)
 
@@ -65,13 +74,16 @@ class Design(NamedTuple):
         (m, n, d, _), lanes = self.matrix.shape, matrices.shape[-1]
         if (products := self._products(lanes)) is not None:
             return (products.T @ matrices.reshape(-1, lanes)).reshape(d, d, lanes)
+        if self._is_narrow(matrices):
+            half = dot(matrices[:, :, :, None], self.matrix, -4)
+            return total(self.matrix[:, :, :, None] * half[:, :, None]).sum(axis=0)
         xp, z = namespace(self.matrix, matrices), self._by_lane()
         weights = xp.moveaxis(matrices, -1, 0)[..., None]
         weighted = weights[:, :, 0] * z[:, None, 0]
         for other in range(1, m):
             weighted = weighted + weights[:, :, other] * z[:, None, other]
-        total = z.reshape(-1, m * n, d).swapaxes(1, 2) @ weighted.reshape(-1, m * n, d)
-        return xp.moveaxis(total, 0, -1)
+        by_lane = z.reshape(-1, m * n, d).swapaxes(1, 2) @ weighted.reshape(-1, m * n, d)
+        return xp.moveaxis(by_lane, 0, -1)
 
     def push(self, covariance: Array) -> Array:
         """Z C Zᵀ for each row, (m, m, n, R)."""
@@ -80,8 +92,22 @@ class Design(NamedTuple):
         (m, n, d, _), lanes = self.matrix.shape, covariance.shape[-1]
         if (products := self._products(lanes)) is not None:
             return (products @ covariance.reshape(d * d, lanes)).reshape(m, m, n, lanes)
-        xp = namespace(self.matrix, covariance)
-        return xp.einsum("andr,bndr->abnr", self.spread(covariance), self.matrix)
+        xp, spread = namespace(self.matrix, covariance), self.spread(covariance)
+        if xp is np:
+            return np.einsum("andr,bndr->abnr", spread, self.matrix)
+        return dot(spread[:, None], self.matrix, -2)
+
+    @property
+    def has_products(self) -> bool:
+        """Whether all lanes share each row's outer products, and those are few enough to keep."""
+        assert self.matrix is not None
+        m, n, d, lanes = self.matrix.shape
+        return lanes == 1 and m * m * n * d * d <= _MAX_PRODUCTS
+
+    def _is_narrow(self, other: Array) -> bool:
+        """Whether XLA's loops over the lanes beat a small matrix product for each lane."""
+        assert self.matrix is not None
+        return namespace(self.matrix, other) is not np and self.matrix.shape[2] <= _NARROW
 
     def _by_lane(self) -> Array:
         return namespace(self.matrix).moveaxis(self.matrix, -1, 0)
@@ -89,8 +115,8 @@ class Design(NamedTuple):
     def _products(self, lanes: int) -> Array | None:
         """Each row's outer products, if many lanes share them: one matrix product then serves."""
         assert self.matrix is not None
-        m, n, d, own_lanes = self.matrix.shape
-        if own_lanes > 1 or lanes <= d or m * m * n * d * d > _MAX_PRODUCTS:
+        d = self.matrix.shape[2]
+        if lanes <= d or not self.has_products:
             return None
         z = self.matrix[..., 0]
         return (z[:, None, :, :, None] * z[None, :, :, None, :]).reshape(-1, d * d)

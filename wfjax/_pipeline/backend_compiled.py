@@ -1,7 +1,7 @@
 """The back end for large batches: kernels take what is many, and NumPy what is few or hard.
 
-A kernel reads expectations from a table, or takes them as short sums. Where neither will do, the
-work goes to NumPy. Only the first pass sees every replicate, and its results stay with the data.
+A kernel reads expectations from a table, or else takes them by a fixed rule. What that leaves in
+doubt goes to NumPy. Only the first pass sees every replicate, and its results stay with the data.
 """
 
 import dataclasses
@@ -12,8 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, namespace
-from wfjax._expect.integrate import few_values
+from wfjax._core.arrays import Array, Mask, abs, namespace
 from wfjax._pipeline import kernels
 from wfjax._pipeline.attempt import settings_for
 from wfjax._pipeline.backend import Backend
@@ -27,6 +26,8 @@ from wfjax._pipeline.problem import Problem
 from wfjax._pipeline.search import Search
 from wfjax._pipeline.tables import AdjustmentTable, tabulate_expectations
 from wfjax._pipeline.transfer import fetched, replaced
+from wfjax._pipeline.work import elements_of
+from wfjax._solve.safeguards import trail_of
 from wfjax._solve.state import Settings, State, Stop
 from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
@@ -86,6 +87,8 @@ class CompiledBackend(Backend):
             self.learnt.table = AdjustmentTable.around(problem, criterion, centre, pilot)
         if (solver := self._solver(criterion)) is None:
             return None
+        if criterion.adjusted and solver.table is None:
+            solver.jacobian = self._typical_jacobian(criterion, centre, places[pilot.at_optimum])
         settings = settings_for(criterion, problem.options)
         first = from_shared_start(solver, self.replicates, centre, pilot, settings, search)
         if len(self.replicates) == len(problem.invalid):
@@ -99,7 +102,9 @@ class CompiledBackend(Backend):
         if not criterion.adjusted and not needs_integrals(criterion.density, self._observed.parts):
             return state
         # A table or a fixed rule may be what stopped a run, where adaptive integrals would not.
-        doubtful = np.flatnonzero(~state.at_optimum & (state.stop != Stop.SLOPE))
+        at_an_edge = trail_of(state).blocked & (solver.table is None)
+        seen_to_slide = (state.stop == Stop.SLOPE) & ~at_an_edge
+        doubtful = np.flatnonzero(~state.at_optimum & ~seen_to_slide)
         if not doubtful.size:
             return state
         again = self._in_numpy(doubtful).safeguarded(criterion, start[:, doubtful], settings)
@@ -124,6 +129,15 @@ class CompiledBackend(Backend):
     def _observed(self) -> Observed:
         return self.problem.observed
 
+    def _typical_jacobian(self, criterion: Criterion, centre: Array, places: np.ndarray) -> Array:
+        """The adjustment's at `centre`, under the plan of the first of some replicates."""
+        observed = self._in_numpy(places[:1]).observed
+        assert observed.plan is not None
+        hessian = criterion.evaluator(observed, exact=False)(centre).hessian
+        jacobian = criterion.differenced(centre, hessian, observed.plan).jacobian
+        assert jacobian is not None
+        return np.where(np.isfinite(jacobian).all(), jacobian, 0.0)
+
     def _on(self, places: np.ndarray) -> Backend:
         """The back end that suits some of these replicates."""
         if places.size <= FEW:
@@ -136,20 +150,20 @@ class CompiledBackend(Backend):
         return NumPyBackend(fetched(self._observed, replicates), replicates)
 
     def _solver(self, criterion: Criterion) -> BlockSolver | None:
-        """The solver in kernels, unless they cannot have the expectations that it needs."""
+        """The solver in kernels, unless each step would need Monte Carlo."""
         table = self.learnt.table if criterion.adjusted else None
-        if criterion.adjusted and table is None and not few_values(criterion.density):
+        if criterion.adjusted and table is None and criterion.density.vector:
             return None
         return BlockSolver(self.problem, criterion, self.devices, table)
 
     def _run(self, kernel: Kernel, static: Any, own: Array) -> Any:
-        task = self.problem, self.devices, self.replicates
+        task = self.problem, self.devices, self.replicates, elements_of(self.problem, False)
         return run_with_data(kernel, static, own, None, *task, stay=isinstance(own, jax.Array))
 
     def _expectations(
         self, criterion: Criterion, theta: Array, wanted: np.ndarray
     ) -> Expectations | None:
-        """Those of every replicate, from a table or as short sums. None if neither will do."""
+        """Those of every replicate, unless each would need Monte Carlo."""
         if (plan := self._observed.plan) is None:
             return None
         stay = isinstance(theta, jax.Array)
@@ -158,10 +172,10 @@ class CompiledBackend(Backend):
         )
         if (table := tabulate_expectations(self.problem, criterion, theta, wanted)) is not None:
             return run(kernels.table_block, criterion.chart, theta, table, elements=1)
-        if few_values(criterion.density):
-            rows = len(plan.weights)
-            return run(kernels.expect_block, criterion, (plan, theta), None, elements=rows)
-        return None
+        if criterion.density.vector:
+            return None
+        elements = elements_of(self.problem, True)
+        return run(kernels.expect_block, criterion, (plan, theta), None, elements=elements)
 
     def _loglik(self, criterion: Criterion, theta: Array, wanted: Mask) -> Array:
         """The log-likelihood. It may be NaN on a few replicates, which NumPy then describes.

@@ -17,6 +17,7 @@ from wfjax._pipeline.kernels import Pass, PlainEnd
 from wfjax._pipeline.problem import Problem
 from wfjax._pipeline.tables import LOG_REACH, NEAR_EDGE, AdjustmentTable
 from wfjax._pipeline.transfer import fetched, replaced
+from wfjax._pipeline.work import elements_of
 from wfjax._solve import newton
 from wfjax._solve.safeguards import trail_of
 from wfjax._solve.state import Settings, State, Stop
@@ -42,6 +43,7 @@ class BlockSolver:
     criterion: Criterion
     devices: tuple[Any, ...]
     table: AdjustmentTable | None = None
+    jacobian: Array | None = None  # Without a table: the adjustment's, at a typical estimate.
 
     def plainly(self, replicates: np.ndarray, start: Array, settings: Settings) -> PlainEnd:
         """Without safeguards, from one start (d, 1). The results stay where the data are."""
@@ -119,8 +121,9 @@ class BlockSolver:
     ) -> Any:
         table = None if self.table is None else self.table.for_kernel()
         limits = settings.tolerance, settings.max_steps, settings.box, settings.rough
-        shared = Pass(*limits, table, rounds, spared)
-        task = self.problem, self.devices, replicates
+        shared = Pass(*limits, table, self.jacobian, rounds, spared)
+        takes_moments = self.criterion.adjusted and table is None
+        task = self.problem, self.devices, replicates, elements_of(self.problem, takes_moments)
         return run_with_data(kernel, self.criterion, own, shared, *task, stay=stay)
 
 
@@ -132,6 +135,7 @@ def run_with_data(
     problem: Problem,
     devices: tuple[Any, ...],
     replicates: np.ndarray,
+    elements: int,
     stay: bool = False,
 ) -> Any:
     """Run a kernel of the data of some `replicates`, and of arrays that are their `own`."""
@@ -147,11 +151,8 @@ def run_with_data(
         whole[..., replicates] = array
         return whole
 
-    tree, size = (
-        (problem.observed, jax.tree.map(beside_the_data, own)),
-        problem.observed.values_per_replicate,
-    )
-    return run_blocks(kernel, static, tree, shared, replicates, size, devices, stay=stay)
+    tree = problem.observed, jax.tree.map(beside_the_data, own)
+    return run_blocks(kernel, static, tree, shared, replicates, elements, devices, stay=stay)
 
 
 def _has_faded(table: AdjustmentTable, state: State) -> MaskLike:

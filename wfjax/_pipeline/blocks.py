@@ -1,7 +1,7 @@
 """Run a JAX kernel over many replicates: in blocks that suit the cache, on every core or device.
 
 A kernel is compiled for one *block* of replicates. One *call* loops over a fixed number of blocks
-on each device, and skips those that are only padding. Both sizes depend on the size of a sample
+on each device, and skips those that are only padding. Both sizes depend on a replicate's memory
 alone. So batches of any count share a kernel, and results do not depend on the number of devices.
 """
 
@@ -33,8 +33,8 @@ class _Limits(NamedTuple):
     call_values: int  # Bounds the memory of a call, padding included, unless one sample is larger.
 
 
-# A block's arrays (128 kB each) stay in the cache, and 16 blocks repay the overhead of a call.
-_CPU = _Limits(block_values=1 << 14, most_replicates=512, most_blocks=16, call_values=1 << 20)
+# A block's arrays (256 kB each) stay in the cache, and 16 blocks repay the overhead of a call.
+_CPU = _Limits(block_values=1 << 15, most_replicates=512, most_blocks=16, call_values=1 << 20)
 # One large block keeps all of an accelerator's threads busy.
 _ACCELERATOR = _Limits(1 << 24, most_replicates=1 << 15, most_blocks=1, call_values=1 << 24)
 # Inner loops run over the replicates, and need this many to fill the vector registers.
@@ -44,11 +44,18 @@ _ACCELERATOR_THREADS = 2
 # While one method's kernel runs, another method compiles or builds its table.
 _METHOD_THREADS = 2
 # Older versions of XLA remove the barriers of `computed_once` before they fuse. Sharing a small
-# loop among threads costs more than it saves, and the blocks already fill every core.
+# loop or product among threads costs more than it saves, and the blocks already fill every core.
 _CPU_OPTIONS = {
+    "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
+# For each kernel that has run out of a device's memory: its block, halved as often as that was.
+_BLOCKS_THAT_FIT: dict[Hashable, int] = {}
+_TOO_LARGE = (
+    "The work for even one replicate does not fit in the memory of {device}. Free some of it, "
+    'merge equal rows with `weights`, or pass devices=jax.devices("cpu").'
+)
 
 
 def read_devices(devices: Any) -> tuple[Any, ...]:
@@ -163,12 +170,48 @@ def run_blocks(
         tree: Arrays (..., replicates). One of shape (..., 1) serves every replicate.
         shared: Arrays that every block gets whole.
         replicates: The indices of the replicates that are wanted.
-        elements: How many values the kernel works on for each replicate.
+        elements: The memory that it needs for each replicate, as `work.elements_of` gives it.
         devices: Where it runs.
         stay: Whether the results stay on the first device. If not, they come in NumPy.
         replicates_last: Whether they are (..., len(replicates)), or else (len(replicates), ...).
     """
     blocks, block = block_shape(devices[0].platform, elements)
+    task = kernel, static, elements, devices
+    while True:
+        block = _BLOCKS_THAT_FIT.get(task, block)
+        try:
+            calls = _calls(kernel, static, tree, shared, replicates, (blocks, block), devices)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            if not _is_out_of_memory(error):
+                raise
+            if block == 1:
+                raise MemoryError(_TOO_LARGE.format(device=devices[0])) from error
+            _BLOCKS_THAT_FIT[task] = block // 2
+
+    def join(*parts: Array) -> Array:
+        if stay:
+            return _join_on_device(parts, len(replicates), replicates_last, devices[0])
+        return _join_on_host(parts, len(replicates), replicates_last)
+
+    return jax.tree.map(join, *calls)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
+
+
+def _calls(
+    kernel: Kernel,
+    static: Hashable,
+    tree: Any,
+    shared: Any,
+    replicates: np.ndarray,
+    shape: tuple[int, int],
+    devices: tuple[Any, ...],
+) -> list[Any]:
+    """The results of each call, for a `shape` as `block_shape` gives it."""
+    blocks, block = shape
     size = blocks * block * len(devices)
     compiled = _compiled(kernel, static, block, devices)
     common = jax.tree.map(lambda a: a if a.shape[-1] == 1 else None, tree)
@@ -182,13 +225,7 @@ def run_blocks(
         part = jax.tree.map(lambda a: gather(a, chosen), own)
         return jax.block_until_ready(compiled((part, wanted), common, shared))
 
-    def join(*parts: Array) -> Array:
-        if stay:
-            return _join_on_device(parts, len(replicates), replicates_last, devices[0])
-        return _join_on_host(parts, len(replicates), replicates_last)
-
-    calls = in_threads(one_call, range(0, len(replicates), size), _threads_for(devices))
-    return jax.tree.map(join, *calls)
+    return in_threads(one_call, range(0, len(replicates), size), _threads_for(devices))
 
 
 def side_by_side(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:

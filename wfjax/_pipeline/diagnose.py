@@ -32,7 +32,7 @@ from wfjax._pipeline.problem import Problem
 from wfjax._pipeline.starts import best_candidates, near
 from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
-from wfjax._theory.likelihood import rows_of, score_products, tail_of
+from wfjax._theory.likelihood import Part, rows_of, score_products, tail_of
 
 # A wrong `logsf` is wrong on most rows, and each row that is checked costs an integral.
 _LOGSF_ROWS = 32
@@ -64,7 +64,7 @@ def _check_logsf(problem: Problem, theta: Array, replicate: int) -> None:
     counted = np.isfinite(censored.above[:, 0]) & (censored.weights[:, 0] > 0)
     if not (rows := np.flatnonzero(counted)[:_LOGSF_ROWS]).size:
         return
-    censored = censored._replace(design=censored.design.rows(rows), above=censored.above[rows])
+    censored = Part(censored.design.rows(rows), None, above=censored.above[rows])
     eta, inputs = censored.design.local(theta), lanes_first(censored.design.features, 2)
     (derived,), error = tail_of(density, censored, eta, 0)
     (given,) = density.logsf(eta, {**inputs, density.x.data: censored.above}, 0)

@@ -30,6 +30,7 @@ class Pass(NamedTuple):
     box: tuple[Array, Array] | None  # Each (d, 1).
     rough: Mask | bool
     table: Table | None  # Of the adjustment.
+    jacobian: Array | None  # (d, d, 1): without that, the adjustment's at a typical estimate.
     rounds: Array | int
     spared: float  # The share of a block that may be left running.
 
@@ -47,7 +48,8 @@ class PlainEnd(NamedTuple):
 def plain_block(criterion: Criterion, own: tuple[Observed, Array], shared: Pass) -> PlainEnd:
     """Newton's method without safeguards, from free coordinates."""
     observed, start = own
-    state = _iterate(criterion, observed, newton.begin(start, False), shared._replace(rough=False))
+    state = newton.begin(start, False, shared.jacobian)
+    state = _iterate(criterion, observed, state, shared._replace(rough=False))
     return PlainEnd(state.point, state.value, state.first_value, state.steps, state.stop)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced
+from wfjax._core.arrays import Array, is_traced, take
 from wfjax._core.errors import DataError, ModelError
 from wfjax._data.intake import Sample, covariate_names, read_sample
 from wfjax._data.labels import naming_rows
@@ -89,6 +89,15 @@ class Problem:
     def like_rows(self) -> Array:
         """How many like rows the information is a multiple of, which a power of |I| divides out."""
         return np.ones(1) if self.sample.covariates else self.observed.size
+
+    def between(self, first: int, last: int) -> "Problem":
+        """A run of the replicates. Its `sample` stays whole, since no step of a fit reads that."""
+        return dataclasses.replace(
+            self,
+            observed=take(self.observed, slice(first, last)),
+            invalid=self.invalid[first:last],
+            starts=self.starts._replace(at=lambda chosen: self.starts.at(first + chosen)),
+        )
 
     def criterion(self, method: str) -> Criterion:
         """What a method minimises or solves, if it is defined for these data."""

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,30 +11,49 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, namespace
+from wfjax._core.progress import progress_bar
 from wfjax._pipeline.backend import Backend
 from wfjax._pipeline.backend_compiled import CompiledBackend
 from wfjax._pipeline.backend_numpy import NumPyBackend
 from wfjax._pipeline.backend_traced import TracedBackend, breaks_design, has_invalid_rows
-from wfjax._pipeline.block_solver import FEW
 from wfjax._pipeline.blocks import read_devices, side_by_side
 from wfjax._pipeline.estimate import Estimates, estimate
 from wfjax._pipeline.problem import Problem
+from wfjax._pipeline.schedule import schedule
 from wfjax._pipeline.user_starts import Starts
 from wfjax._solve.external import is_newton
 from wfjax._theory.criterion import Criterion
 
-# With fewer replicates than this, and fewer values too, compiling takes longer than it saves.
-MIN_REPLICATES, MIN_VALUES = 4096, 1 << 21
+_MOST_AT_ONCE = 1 << 18  # Replicates. With more, a chunk would be no quicker for each.
 
 
 def estimates_of(
-    problem: Problem, methods: Sequence[str], devices: Any = None, planned: int = 0
-) -> list[Estimates]:
-    """The estimates by each method. `planned` is the size of an earlier batch of the problem."""
+    problem: Problem, method: str, devices: Any = None, progress: bool | None = False
+) -> Estimates:
+    """The estimates on every replicate, chunk by chunk."""
     if problem.traced:
-        return [_estimate_traced(problem, method) for method in methods]
-    devices, compiled = read_devices(devices), _is_worth_compiling(problem, planned)
+        return _estimate_traced(problem, method)
+    problem.criterion(method)  # It may not be defined for these data.
+    devices, count = read_devices(devices), len(problem.invalid)
+    plan = schedule(problem, [method], int(np.count_nonzero(~problem.invalid)))
+    # Equal chunks, so that the last is not too small for a kernel.
+    chunks = math.ceil(count / min(plan.chunk, _MOST_AT_ONCE))
+    cuts, found = np.linspace(0, count, chunks + 1).astype(int), []
+    with progress_bar(False if progress is None and chunks == 1 else progress, 0, count) as advance:
+        for first, last in itertools.pairwise(cuts):
+            chunk = plan.problem if chunks == 1 else plan.problem.between(first, last)
+            found += estimates_of_chunk(chunk, [method], devices, plan.is_compiled(chunk))
+            advance(last - first)
+    if chunks == 1:
+        return found[0]
+    return jax.tree.map(lambda *arrays: namespace(*arrays).concatenate(arrays, axis=-1), *found)
+
+
+def estimates_of_chunk(
+    problem: Problem, methods: Sequence[str], devices: tuple[Any, ...], compiled: bool
+) -> list[Estimates]:
+    """The estimates by each method."""
 
     def by_method(method: str) -> Estimates:
         criterion, everyone = problem.criterion(method), np.arange(len(problem.invalid))
@@ -46,13 +67,6 @@ def estimates_of(
 
     run_all = side_by_side if compiled and len(methods) > 1 else map
     return list(run_all(by_method, methods))
-
-
-def _is_worth_compiling(problem: Problem, planned: int) -> bool:
-    valid = int(np.count_nonzero(~problem.invalid))
-    most = max(valid, planned)
-    large = most >= MIN_REPLICATES or most * problem.observed.values_per_replicate >= MIN_VALUES
-    return large and valid > FEW and is_newton(problem.options.solver)
 
 
 def _estimate_traced(problem: Problem, method: str) -> Estimates:

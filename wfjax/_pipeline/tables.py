@@ -60,7 +60,7 @@ class AdjustmentTable:
     ) -> "AdjustmentTable | None":
         """A table where the pilot suggests that the estimates will lie, if one can be had."""
         points, found = criterion.chart.to_free(pilot.theta), pilot.at_optimum
-        expected = _expected_range(criterion.chart, points, found)
+        expected = expected_range(criterion.chart.logarithmic, points, found)
         table = _tabulate(problem, criterion, _adjustment, expected, 0.0)
         table = table or _tabulate(problem, criterion, _adjustment, points[:, found], _PILOT_MARGIN)
         return None if table is None else cls(problem, criterion, centre, table)
@@ -148,6 +148,17 @@ def read_expectations(chart: Chart, table: Table, theta: Array) -> Expectations:
     )
 
 
+def is_tabulated_whole(problem: Problem) -> bool:
+    """Whether the expectations are one function of a few parameters, for every replicate."""
+    plan = problem.observed.plan
+    if plan is None or plan.source is not None:  # A table of its rows is quick enough.
+        return False
+    if any(leaf.shape[-1] > 1 for leaf in jax.tree.leaves(plan)):
+        return False
+    # Each row's predictor varies with every coefficient, so the degree would be high in all.
+    return plan.design.distinct == 1 and problem.density.layout.size <= _MAX_DIMENSION
+
+
 def _tabulate(
     problem: Problem,
     criterion: Criterion,
@@ -158,10 +169,7 @@ def _tabulate(
 ) -> Table | None:
     """A table around the points, if every replicate has the same expectations."""
     plan = problem.observed.plan
-    if plan is None or any(leaf.shape[-1] > 1 for leaf in jax.tree.leaves(plan)):
-        return None
-    # Each row's predictor varies with every coefficient, so the degree would be high in all.
-    if plan.design.distinct > 1 or criterion.density.layout.size > _MAX_DIMENSION:
+    if plan is None or not is_tabulated_whole(problem):
         return None
     budget = int(np.clip(len(problem.invalid), _FEWEST_POINTS, _MOST_POINTS))
     of_free = functools.partial(function, criterion, plan)
@@ -201,7 +209,7 @@ def _expectations(criterion: Criterion, plan: Plan, free: Array) -> tuple[Array,
     return values, _tolerance(criterion) * np.maximum(abs(values), 1.0)
 
 
-def _expected_range(chart: Chart, points: Array, found: Mask) -> Array:
+def expected_range(logarithmic: np.ndarray, points: Array, found: Mask) -> Array:
     """Two corners of the box in which the pilot suggests that nearly all estimates will lie."""
     levels = np.quantile(points[:, found], np.linspace(0, 1, 5), axis=1, keepdims=True)
     median, corners = levels[2], []
@@ -211,6 +219,6 @@ def _expected_range(chart: Chart, points: Array, found: Mask) -> Array:
         reach = np.maximum(reach, (levels[4] - levels[0]) / 2)  # Counts can tie on a whole side.
         # The box must reach far enough to tell a slope to a limit.
         running = side * (points[:, ~found] - median) > _RUNNING_LOG_DISTANCE
-        runs = running.any(axis=1, keepdims=True) & chart.logarithmic[:, None]
+        runs = running.any(axis=1, keepdims=True) & logarithmic[:, None]
         corners.append(median + side * np.where(runs, LOG_REACH, reach))
     return np.concatenate(corners, axis=1)

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from wfjax._core.arrays import namespace
+from wfjax._core.progress import progress_bar
+from wfjax._pipeline.schedule import Schedule
 from wfjax._study import hosts
 from wfjax._study.checkpoint import Checkpoint
 from wfjax._study.draws import scenario_key
-from wfjax._study.progress import progress_bar
 from wfjax._study.record import Plan, Record
 from wfjax._study.scenario import Scenario
 from wfjax._study.tally import Tally, tally_chunk
@@ -20,6 +21,7 @@ from wfjax._study.tally import Tally, tally_chunk
 
 class _Chunk(NamedTuple):
     scenario: int
+    schedule: Schedule
     first: int
     size: int
 
@@ -38,8 +40,8 @@ def run(
     _follow_leader(record)
 
     plan = record.plan
-    chunks = _chunks(scenarios, plan.replicates, record.done)
-    rows = min(plan.replicates, max(scenario.chunk for scenario in scenarios))
+    chunks = _chunks(scenarios, plan, record.done)
+    rows = min(plan.replicates, max(scenario.largest_chunk for scenario in scenarios))
     process = jax.process_index()
     with progress_bar(hosts.is_leader() and progress, record.done, plan.total) as advance:
         while dealt := list(itertools.islice(chunks, jax.process_count())):
@@ -68,7 +70,7 @@ def _check_same_study(plan: Plan, scenarios: Sequence[Scenario]) -> None:
         plan.replicates,
         plan.seed,
         plan.keep_estimates,
-        [scenario.chunk for scenario in scenarios],
+        [scenario.largest_chunk for scenario in scenarios],
     )
     if not hosts.all_agree(repr(work)):
         raise ValueError(
@@ -86,17 +88,24 @@ def _follow_leader(record: Record) -> None:
         hosts.copy_from_leader(array)
 
 
-def _chunks(scenarios: Sequence[Scenario], replicates: int, done: int) -> Iterator[_Chunk]:
-    for index, scenario in enumerate(scenarios):
-        for first in range(max(done - index * replicates, 0), replicates, scenario.chunk):
-            yield _Chunk(index, first, min(scenario.chunk, replicates - first))
+def _chunks(scenarios: Sequence[Scenario], plan: Plan, done: int) -> Iterator[_Chunk]:
+    """Those that are left. Every process must take them in step."""
+    finished, begun = divmod(done, plan.replicates)
+    for index in range(finished, len(scenarios)):
+        with hosts.failing_together():
+            schedule = scenarios[index].scheduled(scenario_key(plan.seed, index), plan.replicates)
+        # Rounding on another kind of processor could lead to other tables, and so another size.
+        size = np.array([schedule.chunk], np.int64)
+        hosts.copy_from_leader(size)
+        for first in range(begun if index == finished else 0, plan.replicates, size.item()):
+            yield _Chunk(index, schedule, first, min(size.item(), plan.replicates - first))
 
 
 def _run_chunk(plan: Plan, scenarios: Sequence[Scenario], chunk: _Chunk, kept: np.ndarray) -> Tally:
     """Fit and tally one chunk, and copy its estimates to `kept` if the plan keeps them."""
     scenario = scenarios[chunk.scenario]
     key = scenario_key(plan.seed, chunk.scenario)
-    by_method = scenario.run(key, chunk.first, chunk.size)
+    by_method = scenario.run(chunk.schedule, key, chunk.first, chunk.size)
     fits = [by_method[method] for method in plan.methods]
     estimates, status, covered = (namespace(*each).stack(each) for each in zip(*fits, strict=True))
     if plan.keep_estimates:

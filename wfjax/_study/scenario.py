@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from wfjax._api.confirm import confirmed
-from wfjax._api.theory import first_order_bias, member_of
-from wfjax._core.arrays import Array, pick
+from wfjax._api.theory import Member, first_order_bias, member_of
+from wfjax._core.arrays import Array, namespace, pick
 from wfjax._core.errors import ModelError
 from wfjax._core.settings import quiet
 from wfjax._core.status import Status
@@ -23,14 +23,16 @@ from wfjax._model.prior_types import Prior
 from wfjax._model.source import is_as_written
 from wfjax._pipeline.blocks import read_devices
 from wfjax._pipeline.estimate import Estimates
+from wfjax._pipeline.first_pass import PILOT
 from wfjax._pipeline.problem import Options, Problem, check_method, label_parameters
-from wfjax._pipeline.run import estimates_of
+from wfjax._pipeline.run import estimates_of_chunk
+from wfjax._pipeline.schedule import Schedule, needs_pilot, schedule
 from wfjax._pipeline.user_starts import same_start
 from wfjax._study.draws import check_sampler, draw_samples
-from wfjax._theory.censoring import observe
+from wfjax._theory.censoring import observe_draws
 
-_MAX_CHUNK = 1 << 17
-_CHUNK_ELEMENTS = 1 << 22
+# However quick a chunk is, it holds at most so many replicates and values, to bound its memory.
+_MAX_CHUNK, _CHUNK_ELEMENTS = 1 << 17, 1 << 22
 _MAX_SAMPLE = 10**7
 
 
@@ -73,7 +75,8 @@ class Scenario:
         member.inverse(member.expected(2)[0])
         check_sampler(member)
         per_replicate = max(elements, density.layout.size**2)
-        self.chunk = min(_MAX_CHUNK, 1 << max(_CHUNK_ELEMENTS // per_replicate, 1).bit_length() - 1)
+        fitting = max(_CHUNK_ELEMENTS // per_replicate, 1)
+        self.largest_chunk = min(_MAX_CHUNK, 1 << fitting.bit_length() - 1)
         self.truth = member.theta[:, 0]
         self.shapes = dict(zip(density.layout.names, density.layout.shapes, strict=True))
         self.labels = label_parameters(density, member.rows.columns)
@@ -103,13 +106,23 @@ class Scenario:
             return np.full(len(self.truth), np.nan)
 
     @quiet
-    def run(self, key: Array, first: int, count: int) -> dict[str, Replicates]:
+    def scheduled(self, key: Array, replicates: int) -> Schedule:
+        """How to run so many replicates. It depends on the first few alone."""
+        event = self._member.density.x.shape
+        problem = self._problem(self._member, np.broadcast_to(np.nan, (2, self.n, *event)))
+        if needs_pilot(problem, replicates):
+            problem = self._drawn(key, 0, min(PILOT, self.largest_chunk))
+        found = schedule(problem, self._methods, replicates)
+        return found._replace(chunk=min(found.chunk, self.largest_chunk))
+
+    @quiet
+    def run(self, plan: Schedule, key: Array, first: int, count: int) -> dict[str, Replicates]:
         """Draw and fit the replicates from index `first` on."""
-        planned = min(first, self.chunk)
-        problem, found = confirmed(
-            lambda: self._problem(key, first, count),
-            lambda problem: estimates_of(problem, self._methods, self._devices, planned),
-        )
+
+        def solve(chunk: Problem) -> list[Estimates]:
+            return estimates_of_chunk(chunk, self._methods, self._devices, plan.is_compiled(chunk))
+
+        problem, found = confirmed(lambda: plan.with_tables(self._drawn(key, first, count)), solve)
         return {
             method: self._judged(problem, each)
             for method, each in zip(self._methods, found, strict=True)
@@ -121,16 +134,17 @@ class Scenario:
         covered = (lower <= self.truth[:, None]) & (self.truth[:, None] <= upper)
         return Replicates(theta, found.status, covered)
 
-    def _problem(self, key: Array, first: int, count: int) -> Problem:
+    def _drawn(self, key: Array, first: int, count: int) -> Problem:
         member = self._new_member() if is_as_written() else self._member
-        values = draw_samples(member, self.n, key, first, count, self._devices)
+        return self._problem(member, draw_samples(member, self.n, key, first, count, self._devices))
+
+    def _problem(self, member: Member, values: Array) -> Problem:
         lower = upper = None
-        rows, count = member.rows, len(values)
+        xp, rows, count = namespace(values), member.rows, len(values)
         censor_at = None if rows.censor_at is None else np.broadcast_to(rows.censor_at, self.n)
         if censor_at is not None:
-            values = np.asarray(values)
-            upper = np.where(values > censor_at, np.inf, values)
-            lower = values = np.minimum(values, censor_at)
+            upper = xp.where(values > censor_at, np.inf, values)
+            lower = values = xp.minimum(values, censor_at)
         covariates: dict[str, Array] = {
             name: np.broadcast_to(value, (1, self.n, *value.shape[1:]))
             for name, value in rows.covariates.items()
@@ -138,15 +152,14 @@ class Scenario:
         invalid = np.zeros(count, bool)
         sample = Sample(values, lower, upper, covariates, rows.columns, None, censor_at, invalid)
         starts = same_start(self.truth, np.ones(len(self.truth), bool))
-        observed, words = observe(member.density, sample)
         return Problem(
             member.model,
             member.density,
             member.inferred,
             self._prior,
             sample,
-            observed,
-            words,
+            observe_draws(member.density, sample),
+            "",
             invalid,
             starts,
             Options(),

@@ -1,5 +1,6 @@
 """A sample's rows, sorted into exact and censored, and the design that censored them."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from wfjax._core.arrays import ABSENT, Array, is_traced, namespace
 from wfjax._core.errors import DataError
+from wfjax._core.kinds import Kinds
 from wfjax._data.intake import Sample
 from wfjax._expect.information import Plan
 from wfjax._model.density import Density, lanes_last
@@ -41,6 +43,32 @@ class Observed(NamedTuple):
     def plan_or_uncensored(self) -> Plan:
         design = self.parts[0].design
         return self.plan or Plan(design, np.ones((design.distinct, 1)))
+
+    def for_data_of(self, other: "Observed") -> "Observed":
+        """These rows, with the values and weights of other replicates of the same design."""
+        pairs = zip(self.parts, other.parts, strict=True)
+        parts = [own._replace(values=new.values, weights=new.weights) for own, new in pairs]
+        return Observed(parts, self.plan, other.size)
+
+
+def observe_draws(density: Density, sample: Sample) -> Observed:
+    """`observe`, for draws that are censored only at `censor_at`. They stay on their device."""
+    uncensored = dataclasses.replace(sample, lower=None, upper=None, censor_at=None)
+    (exact,), _, size = observed = observe(density, uncensored)[0]
+    if sample.lower is None or sample.upper is None or sample.censor_at is None:
+        return observed
+    design, censored = exact.design, (sample.lower < sample.upper).T
+    times = sample.censor_at[:, None]
+    plan = plan_of(design, np.ones(times.shape), times)
+    # A row that is never censored, or always is, adds no tail to the likelihood.
+    can_tell = (times < np.inf) & ~_covers_support(density, design, times, np.full((1, 1), np.inf))
+    if not (rows := np.flatnonzero(can_tell)).size:
+        return Observed([exact._replace(weights=1.0 * ~censored)], plan, size)
+    weights = 1.0 * censored[rows]
+    if len(plan.weights) == 1:
+        rows, weights = rows[:1], weights.sum(axis=0, keepdims=True)
+    tails = Part(design.rows(rows), weights, above=times[rows])
+    return Observed([exact._replace(weights=1.0 * ~censored), tails], plan, size)
 
 
 def observe(density: Density, sample: Sample) -> tuple[Observed, str]:
@@ -117,16 +145,13 @@ def _censored_part(design: Design, weights: Array, lower: Array, upper: Array) -
         return Part(design, weights, above=lower)
     censored = lower < upper
     if design.distinct == 1 and not is_traced(weights):
-        pairs, which = np.unique(
-            np.stack([lower[censored], upper[censored]]), axis=1, return_inverse=True
-        )
-        if pairs.shape[1] <= len(lower):
-            counts = np.zeros((pairs.shape[1], lower.shape[1]))
-            np.add.at(counts, (which.ravel(), np.nonzero(censored)[1]), weights[censored])
-            right = (pairs[1] == np.inf).all()
-            return Part(
-                design, counts, ABSENT, pairs[0, :, None], None if right else pairs[1, :, None]
-            )
+        # Like rows in one interval have one probability, so few intervals need only their counts.
+        ends = {"above": lower[censored][:, None], "up to": upper[censored][:, None]}
+        if (kinds := Kinds.among(ends, most=len(lower))) is not None:
+            counts = np.zeros((len(kinds), lower.shape[1]))
+            np.add.at(counts, (kinds.of(ends)[:, 0], np.nonzero(censored)[1]), weights[censored])
+            above, up_to = kinds.values.values()
+            return Part(design, counts, ABSENT, above, None if (up_to == np.inf).all() else up_to)
     rows = np.flatnonzero(censored.any(axis=1))
     upper = np.where(censored, upper, np.inf)[rows]
     right = (upper == np.inf).all()

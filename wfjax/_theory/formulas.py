@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, diagonal, namespace, total
+from wfjax._core.arrays import Array, diagonal, dot, double_dot, namespace
 from wfjax._core.linear import times
 from wfjax._expect.information import Expected
+from wfjax._theory import curved
 
 # The best lattices known, from the tables of Conway and Sloane and of Agrell and others.
 _LATTICE = (
@@ -54,8 +55,7 @@ def cumulants(expected: Expected) -> Cumulants:
 
 def _contract(expected: Expected, covariance: Array, tensor: Array) -> Array:
     """Σ over rows of C^jk tensor_ijk."""
-    by_row = total(total(tensor * expected.push(covariance), 1), 1)
-    return expected.plan.design.pull(expected.weighted(by_row))
+    return expected.pull(double_dot(tensor, expected.push(covariance)))
 
 
 def half_logdet_gradient(expected: Expected, covariance: Array) -> Array:
@@ -63,13 +63,15 @@ def half_logdet_gradient(expected: Expected, covariance: Array) -> Array:
     if expected.slope is not None:
         return (expected.slope * covariance[:, :, None]).sum(axis=(0, 1)) / 2
     moments = expected.moments
-    return _contract(expected, covariance, moments.skewness / 2 + moments.coupling.swapaxes(0, 1))
+    tensor = moments.skewness / 2 + moments.coupling.swapaxes(0, 1)
+    return _contract(expected, covariance, tensor) + curved.across(expected, covariance)
 
 
 def mean_adjustment(expected: Expected, covariance: Array) -> Array:
     """A_i = ½ C^jk (T_ijk + V_ijk), which added to the score removes the bias (Firth 1993)."""
     moments = expected.moments
-    return _contract(expected, covariance, (moments.skewness + moments.coupling) / 2)
+    straight = _contract(expected, covariance, moments.skewness + moments.coupling)
+    return (straight + curved.along(expected, covariance)) / 2
 
 
 def cox_snell_bias(expected: Expected, covariance: Array) -> Array:
@@ -79,9 +81,11 @@ def cox_snell_bias(expected: Expected, covariance: Array) -> Array:
 
 def median_bias(expected: Expected, covariance: Array) -> Array:
     """The mean bias that centres each estimate's median (Kenne Pagui, Salvan and Sartori 2017)."""
-    moments, columns = expected.moments, expected.plan.design.spread(covariance)
-    tensor = expected.weighted(moments.skewness / 3 + moments.coupling / 2)
-    cubic = namespace(tensor, columns).einsum("abcnr,ankr,bnkr,cnkr->kr", tensor, *[columns] * 3)
+    moments, columns = expected.moments, expected.spread(covariance)
+    by_row = expected.weighted(moments.skewness / 3 + moments.coupling / 2)[..., None, :]
+    for _ in range(3):  # Each of its indices meets the column of C for one parameter.
+        by_row = dot(by_row, columns, -4)
+    cubic = by_row.sum(axis=0) + curved.cubic(expected, covariance) / 2
     return -cubic / diagonal(covariance)
 
 

@@ -4,15 +4,19 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from wfjax._core.arrays import ABSENT, Array, namespace, weighted
+from wfjax._core.arrays import ABSENT, Array, namespace, total, weighted
 from wfjax._expect.integrate import FULL, Effort, integrate
+from wfjax._expect.tabulated import TabulatedMass, completed
 from wfjax._graph.node import Node
 from wfjax._graph.program import Inputs
 from wfjax._graph.totals import WEIGHT, Totals
 from wfjax._model.density import Density, lanes_first
 from wfjax._model.design import Design
+
+WHOLE_LINE = np.full((1, 1), -np.inf), np.full((1, 1), np.inf)
 
 
 class Part(NamedTuple):
@@ -23,6 +27,9 @@ class Part(NamedTuple):
     values: Array = ABSENT  # Exact observations.
     above: Array = ABSENT  # Censored ones lie above this,
     up_to: Array | None = None  # and at or below this. None if all are right-censored.
+    # Tables in place of quadrature: of those intervals' mass, and of an unnormalised density's.
+    tails: TabulatedMass | None = None
+    whole: TabulatedMass | None = None
 
     def weighted(self, array: Array) -> Array:
         return array if self.weights is None else weighted(array, self.weights)
@@ -49,9 +56,9 @@ def rows_of(
     else:
         terms, error = tail_of(density, part, eta, order, effort)
     if density.source.normalize:
-        whole = integrate(density, eta, features, order, effort)
-        terms = [a - b for a, b in zip(terms, whole.log_mass_derivatives(), strict=True)]
-        error = error + whole.error
+        *whole, whole_error = _log_mass(density, part, eta, None, order, effort)
+        terms = [a - b for a, b in zip(terms, whole, strict=True)]
+        error = error + whole_error
     return terms, error
 
 
@@ -70,11 +77,39 @@ def needs_integrals(density: Density, parts: list[Part]) -> bool:
 def tail_of(
     density: Density, part: Part, eta: Array, order: int, effort: Effort = FULL
 ) -> tuple[list[Array], Array]:
-    up_to = np.full((1, 1), np.inf) if part.up_to is None else part.up_to
-    moments = integrate(
-        density, eta, part.design.features, order, effort, within=(part.above, up_to)
-    )
-    return moments.log_mass_derivatives(), moments.error
+    """The log-probability of each censored row with its derivatives, and their error."""
+    up_to = WHOLE_LINE[1] if part.up_to is None else part.up_to
+    *terms, error = _log_mass(density, part, eta, (part.above, up_to), order, effort)
+    return terms, error
+
+
+def _log_mass(
+    density: Density,
+    part: Part,
+    eta: Array,
+    within: tuple[Array, Array] | None,
+    order: int,
+    effort: Effort,
+) -> list[Array]:
+    """That of each row's interval or of its whole support, its derivatives, and their error."""
+    features, table = part.design.features, part.whole if within is None else part.tails
+    counts = np.ones((1, 1), bool) if part.weights is None else part.weights > 0
+    if table is not None:
+        *terms, error = table(eta, features, within or WHOLE_LINE, counts, effort)
+        return [*terms[: order + 1], error]
+
+    def integrated(
+        eta: Array, features: dict[str, Array], within: tuple[Array, Array] | None
+    ) -> list[Array]:
+        moments = integrate(density, eta, features, order, effort, within=within)
+        return [*moments.log_mass_derivatives(), moments.error]
+
+    in_numpy = namespace(eta, counts, *jax.tree.leaves((features, within))) is np
+    if within is None or density.traced or not in_numpy or counts.all():
+        return integrated(eta, features, within)
+    # In a batch, most of these rows are censored in some other replicate alone.
+    nil: list[Array] = [np.zeros((len(eta),) * depth + (1, 1)) for depth in (*range(order + 1), 0)]
+    return completed(nil, counts, integrated, eta, features, within)
 
 
 def log_likelihood(
@@ -90,8 +125,8 @@ def _of_part(density: Density, part: Part, theta: Array, order: int, effort: Eff
         # The density does not depend on the observation.
         xp, rows = namespace(*terms), part.values.shape[-2]
         terms = [xp.broadcast_to(a, (*a.shape[:-2], rows, a.shape[-1])) for a in terms]
-    sums = (lambda value: value.sum(axis=0), part.design.pull, part.design.gram)
-    totals = [total(part.weighted(term)) for total, term in zip(sums, terms, strict=False)]
+    sums = (total, part.design.pull, part.design.gram)
+    totals = [add_up(part.weighted(term)) for add_up, term in zip(sums, terms, strict=False)]
     if part.weights is not None:
         error = namespace(error, part.weights).where(part.weights > 0, error, 0.0)
     return Likelihood(totals, error.max(axis=0))
@@ -142,8 +177,8 @@ def _from_totals(totals: Totals, prepared: Inputs, theta: Array) -> Likelihood:
 
 def score_products(density: Density, parts: list[Part], theta: Array) -> Array:
     """Σ over rows of the score's outer product: the middle of the sandwich."""
-    total: Array = np.zeros(())
+    products: Array = np.zeros(())
     for part in parts:
         score = rows_of(density, part, theta, 2)[0][1]
-        total = total + part.design.gram(part.weighted(score * score[:, None]))
-    return total
+        products = products + part.design.gram(part.weighted(score * score[:, None]))
+    return products

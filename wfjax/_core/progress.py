@@ -5,6 +5,14 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
+
+def read_progress(progress: object) -> bool | None:
+    if progress is not None and not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"`progress` must be True or False, not {progress!r}.")
+    return None if progress is None else bool(progress)
+
 
 @contextlib.contextmanager
 def progress_bar(shown: bool | None, done: int, total: int) -> Iterator[Callable[[int], object]]:

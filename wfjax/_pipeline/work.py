@@ -1,0 +1,67 @@
+"""How much one replicate asks of a kernel. That sizes a block by memory, and a chunk by time."""
+
+import numpy as np
+
+from wfjax._expect.integrate import QUICK, few_values
+from wfjax._expect.monte_carlo import DRAWS
+from wfjax._expect.tabulated import TabulatedMoments
+from wfjax._pipeline.problem import Problem
+from wfjax._theory.likelihood import uses_logsf
+
+# The simplest kernel holds so many arrays of its sample's size. Blocks are sized in those units.
+_ARRAYS = 8
+_MATRICES = 8  # Of order d: the Hessian, the information, its inverse, and their working copies.
+
+
+def elements_of(problem: Problem, with_moments: bool) -> int:
+    """The size of a sample that would take the simplest kernel as much memory as this one does."""
+    numbers = in_likelihood(problem) + (in_moments(problem) if with_moments else 0)
+    return max(problem.observed.values_per_replicate, numbers // _ARRAYS)
+
+
+def in_likelihood(problem: Problem) -> int:
+    """How many numbers one replicate's log-likelihood and Newton step hold at once."""
+    density, observed = problem.density, problem.observed
+    m, d = density.plain.size, density.layout.size
+    exact, *censored = observed.parts
+    rows = integrals = 0
+    for part in observed.parts:
+        rows += exact.values.shape[-2] if part is exact else len(part.above)
+        integrals += part.design.distinct * (density.source.normalize and part.whole is None)
+    for part in censored:
+        integrals += len(part.above) * (part.tails is None and not uses_logsf(density, part))
+    numbers = (rows * (exact.design.matrix is not None) + integrals * _nodes(problem)) * _terms(m)
+    if exact.design.matrix is not None and not exact.design.has_products:
+        numbers += 2 * m * rows * d
+    return observed.values_per_replicate + numbers + _MATRICES * d * d
+
+
+def in_moments(problem: Problem) -> int:
+    """How many its expectations do."""
+    plan = problem.observed.plan_or_uncensored
+    if not isinstance(plan.source, TabulatedMoments):
+        return in_integrals(problem)
+    k, m = plan.source.model.density.plain.size, problem.density.plain.size
+    return len(plan.weights) * (2 * k**3 + k * _terms(m) + plan.source.table.numbers_read)
+
+
+def in_integrals(problem: Problem) -> int:
+    """How many they would without a table."""
+    plan, m = problem.observed.plan_or_uncensored, problem.density.plain.size
+    pieces = 1 if plan.censor_at is None else 2
+    return len(plan.weights) * (2 * m**3 + pieces * _nodes(problem) * _terms(m))
+
+
+def _terms(m: int) -> int:
+    """In a value, a gradient and a Hessian."""
+    return 1 + m + m * m
+
+
+def _nodes(problem: Problem) -> int:
+    """In one integral."""
+    density = problem.density
+    if density.vector:
+        return DRAWS
+    if few_values(density):
+        return int(np.diff([end.number for end in density.support[:2]])[0]) + 1
+    return QUICK.traced.nodes
