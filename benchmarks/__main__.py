@@ -6,12 +6,13 @@ import platform
 
 import jax
 
-from benchmarks import batches, latency, regression, studies
+from benchmarks import batches, compiled, latency, regression, studies
 
 GROUPS = {
     "weibull": batches.weibull_rows,
     "families": batches.family_rows,
     "regression": regression.rows,
+    "compiled": compiled.rows,
     "study": studies.paper_rows,
     "latency": latency.rows,
     "scale": studies.scale_rows,

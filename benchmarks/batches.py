@@ -78,7 +78,7 @@ def weibull_rows() -> Iterator[Row]:
         seconds(ours.best),
         f"yardstick {seconds(yardstick.best)}",
         ours.best / yardstick.best,
-        ("≤", 0.5),
+        ("≤", 0.3),
         f"{note}; first call {seconds(ours.first)}",
     )
 

@@ -48,7 +48,7 @@ def rows() -> Iterator[Row]:
         f"{rate:,.0f} fits/s",
         f"firthmodels {peer_rate:,.0f} fits/s",
         rate / peer_rate,
-        ("≥", 20),
+        ("≥", 40),
         f"{note}; first call {seconds(own.first)}",
     )
 
