@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import wfjax as wf
-from wfjax._expect import time_table
+from wfjax._expect import time_sweep, time_table
 from wfjax._pipeline import backend_numpy, schedule
 
 SOME, MANY, N = 160, 4096, 24
@@ -285,8 +285,8 @@ def test_a_table_that_fails_its_check_is_not_used(monkeypatch, tabulated):
         moments, survival = at_times(*arguments)
         return moments._replace(information=1.0001 * moments.information), survival
 
-    at_times = time_table.at_times
-    monkeypatch.setattr(time_table, "at_times", slightly_wrong)
+    at_times = time_sweep.at_times
+    monkeypatch.setattr(time_sweep, "at_times", slightly_wrong)
     lives = np.random.default_rng(8).exponential(size=(SOME, N))
     y, failures = np.minimum(lives, 1.5), (lives <= 1.5).sum(axis=1)
     fits = wf.fit_batch(wf.families.exponential.logpdf, y, censored=lives > 1.5, method="ml")

@@ -121,6 +121,11 @@ def test_a_large_batch_of_regressions_has_the_right_likelihood_and_codelength(me
     ("model", "truth", "arguments"),
     [
         (wf.families.exponential, {"rate": 2.0}, {"n": 20, "methods": ("wf", "corrected")}),
+        (
+            wf.families.exponential.logpdf,
+            {"rate": 2.0},
+            {"n": 20, "censor_at": 0.6, "methods": "wf"},
+        ),
         # One sample in twelve is all zeros, so the first pass has every safeguard.
         (wf.families.poisson, {"rate": 0.5}, {"n": 5, "methods": "ml"}),
     ],

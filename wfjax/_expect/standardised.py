@@ -35,9 +35,9 @@ def unpack_moments(point: DiagonalPoint, log_scale: Array, values: Array, error:
     pairs, triples = math.comb(k + 1, 2), math.comb(k + 2, 3)
     unit = computed_once(xp.exp(log_scale) / point.slope)
     square, cube = _products(unit)
-    information = _whole(values, _places(k, 2))
-    skewness = _whole(values, pairs + _places(k, 3))
-    coupling = _whole(values, pairs + triples + _places(k, 2) + pairs * np.arange(k)[:, None, None])
+    information = values[_places(k, 2)]
+    skewness = values[pairs + _places(k, 3)]
+    coupling = values[pairs + triples + _places(k, 2) + pairs * np.arange(k)[:, None, None]]
     coupling = coupling - _from_chart(point, log_scale, information)
     return Moments(
         log_mass=xp.zeros(error.shape),
@@ -65,7 +65,7 @@ def unpack_derivatives(point: DiagonalPoint, log_scale: Array, values: Array) ->
     k = len(log_scale)
     unit = computed_once(namespace(log_scale).exp(log_scale) / point.slope)
     gradient = values[1 : 1 + k]
-    hessian = _whole(values, 1 + k + _places(k, 2))
+    hessian = values[1 + k + _places(k, 2)]
     hessian = hessian - _from_chart(point, log_scale, gradient[None])[0]
     return [values[0], gradient * unit, hessian * (unit * unit[:, None])]
 
@@ -87,11 +87,6 @@ def _distinct(tensor: Array, rank: int) -> Array:
     """The entries of a symmetric tensor whose indices do not fall."""
     indices = itertools.combinations_with_replacement(range(len(tensor)), rank)
     return np.stack([tensor[index] for index in indices])
-
-
-def _whole(values: Array, places: np.ndarray) -> Array:
-    """The tensor whose entries stand at these places."""
-    return values[places]
 
 
 @functools.cache

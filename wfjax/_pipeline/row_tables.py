@@ -19,7 +19,8 @@ from wfjax._expect.kind_table import KindTable, tabulate_mass, tabulate_moments
 from wfjax._expect.row_table import Box
 from wfjax._expect.rows import Quadrature
 from wfjax._expect.tabulated import TabulatedMass, TabulatedMoments
-from wfjax._expect.time_table import TimeTable, TimeTables, tabulate_times
+from wfjax._expect.time_sweep import tabulate_times
+from wfjax._expect.time_table import TimeTable, TimeTables
 from wfjax._model.design import Design
 from wfjax._model.row_model import row_model
 from wfjax._pipeline.backend_numpy import NumPyBackend

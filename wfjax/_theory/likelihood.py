@@ -125,7 +125,7 @@ def _of_part(density: Density, part: Part, theta: Array, order: int, effort: Eff
         # The density does not depend on the observation.
         xp, rows = namespace(*terms), part.values.shape[-2]
         terms = [xp.broadcast_to(a, (*a.shape[:-2], rows, a.shape[-1])) for a in terms]
-    sums = (total, part.design.pull, part.design.gram)
+    sums: list[Callable[[Array], Array]] = [total, part.design.pull, part.design.gram]
     totals = [add_up(part.weighted(term)) for add_up, term in zip(sums, terms, strict=False)]
     if part.weights is not None:
         error = namespace(error, part.weights).where(part.weights > 0, error, 0.0)
