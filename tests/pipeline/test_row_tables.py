@@ -112,6 +112,22 @@ def test_own_covariates_and_offsets_with_replicates_beyond_the_table(count, tabu
     assert count == SOME or sum(on_host) < count / 10
 
 
+def test_rows_with_no_exposure(tabulated):
+    def logpmf(y, beta, exposure, X):
+        return jax.scipy.stats.poisson.logpmf(y, exposure * jnp.exp(X @ beta))
+
+    exposure = np.arange(N) % 4.0
+    y = np.random.default_rng(0).poisson(exposure * np.exp(X @ BETA), (SOME, N))
+    given = {"covariates": {"X": X, "exposure": exposure}, "support": "counts", "method": "firth"}
+    fits = wf.fit_batch(logpmf, y, {"beta": BETA}, **given)
+    assert tabulated[0].plan.source is not None
+
+    mean = exposure * np.exp(fits.params["beta"] @ X.T)
+    information = gram(mean, X)
+    leverages = mean * quadratic_forms(np.linalg.inv(information), X)
+    assert_solved(fits, pulled(y - mean + leverages / 2, X), information)
+
+
 def test_own_trial_counts_and_weights(tabulated):
     random = np.random.default_rng(1)
     trials, weights = random.integers(50, 60, (SOME, N)), random.integers(0, 3, (SOME, N))

@@ -24,7 +24,7 @@ def progress_bar(shown: bool | None, done: int, total: int) -> Iterator[Callable
         # Without ipywidgets, tqdm warns and then falls back to text, which serves as well.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
-    with tqdm(total=total, initial=done, unit=" replicates", unit_scale=True) as bar:
+    with tqdm(total=total, initial=done, unit=" replicates", unit_scale=total > 9999) as bar:
         yield bar.update
 
 

@@ -38,7 +38,8 @@ class TabulatedMoments(NamedTuple):
     ) -> Moments:
         if BASIS in features:
             return integrate(density, eta, features, order, effort, censor_at=self.censor_at)
-        rows, domain = self.model.rows(eta, features), self.model.density.local_domain
+        rows = self.model.rows(eta, features).with_stand_ins()
+        domain = self.model.density.local_domain
         free = domain.to_free(rows.phi)
         log_scale, values, holds = self.table.read(self.model, free)
         holds = holds & (values[0].max(axis=0) > _LEAST_SHARE)

@@ -33,6 +33,18 @@ class Rows(NamedTuple):
     features: dict[str, Array]
     bend: Bend | None  # None if φ is the local parameters themselves.
 
+    def with_stand_ins(self) -> "Rows":
+        """The same for moments, with another row's φ on each row that no parameter moves.
+
+        Such a row tells nothing, whatever its φ. With no exposure, that is at the end of its range.
+        """
+        if self.bend is None:
+            return self
+        xp = namespace(self.phi)
+        idle = (self.bend.slope == 0).all(axis=(0, 1))
+        greatest = xp.where(idle, -np.inf, self.phi).max(axis=1, keepdims=True)
+        return self._replace(phi=xp.where(idle, greatest, self.phi))
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -63,9 +75,9 @@ def row_model(density: Density, design: Design, theta: Array, values: Array) -> 
     """The narrowest form of a density. Estimates (d, R) and their data show each scalar's range."""
     if (cut := _cut_of(density)) is None:
         return RowModel(density, density.predictor_count)
-    phi = cut.derivatives(design.local(theta), design.features)[0]
     unbounded = cut.model(tuple(REAL for _ in cut.scalars))
-    inputs = {**unbounded.features(design.features), density.x.data: values}
+    phi, features, _ = unbounded.rows(design.local(theta), design.features).with_stand_ins()
+    inputs = {**features, density.x.data: values}
 
     def is_an_end(index: int, end: float) -> bool:
         moved = np.where(np.arange(len(phi))[:, None, None] == index, end, phi)

@@ -161,7 +161,8 @@ class _Maker:
         replicates, ends, found = self._pilot
         design = fetched(self._problem.observed.parts[0].design, replicates)
         domain = self._model.density.local_domain
-        free = domain.to_free(self._model.rows(design.local(ends), design.features).phi)
+        phi = self._model.rows(design.local(ends), design.features).with_stand_ins().phi
+        free = domain.to_free(phi)
         # Where each replicate has its own covariates, the rows answer to each other by rank.
         free = np.sort(free, axis=1)
         _, rows, count = free.shape
@@ -190,7 +191,7 @@ class _Maker:
         theta, plan = self._typical(self._problem.observed.plan_or_uncensored)
         expected = expect(self._density, theta, plan, 2, QUICK)
         covariance = expected.inverse.matrix
-        rows = self._model.rows(plan.design.local(theta), plan.design.features)
+        rows = self._model.rows(plan.design.local(theta), plan.design.features).with_stand_ins()
         if rows.bend is not None:
             task = self._model.density, rows.phi, rows.features, 2, QUICK
             moments = Quadrature(plan.censor_at)(*task)._replace(bend=rows.bend)
