@@ -15,9 +15,11 @@ from benchmarks.measure import Row, agreement, in_new_process, race, seconds
 from benchmarks.workloads import ROWS, WORKLOADS, Workload, gamma_regression
 
 REPLICATES, NEWTON_STEPS = 50_000, 8
+FEWER = 10_000  # Replicates on which the methods are timed against each other.
 CHECKED = 200  # Replicates on which the two are compared,
 CHECKED_SINGLY = 5  # and on which the batch is held against single fits.
-PRIOR = wf.priors.flat()
+_METHODS = "wf", "median"
+_REAL = "beta", "base", "top"
 STUDY = """
 import wfjax as wf
 from benchmarks.workloads import gamma_regression
@@ -52,10 +54,16 @@ def plain_newton(work: Workload) -> Callable[[Any, Any], Any]:
     return jax.jit(jax.vmap(estimate))
 
 
+def prior_for(work: Workload) -> dict[str, Any]:
+    """A proper one. Under a flat prior, many negative binomial samples have no WF estimate."""
+    real = wf.priors.normal(0, 10)
+    return {name: real if name in _REAL else wf.priors.half_cauchy() for name in work.truth}
+
+
 def batch(work: Workload, count: int, method: str) -> Callable[[], wf.Fit]:
     values, given = work.samples(count)
     return lambda: wf.fit_batch(
-        work.logpdf, values, work.truth, method=method, prior=PRIOR, **given
+        work.logpdf, values, work.truth, method=method, prior=prior_for(work), **given
     )
 
 
@@ -67,19 +75,21 @@ def study(work: Workload) -> wf.Study:
         return wf.simulate(work.logpdf, work.truth, **design, **options)
 
 
-def check(name: str, peer: dict[str, Any], batches: dict[str, wf.Fit]) -> str:
-    """Hold ML against the peer, and each timed batch against single fits, in standard errors."""
+def check(name: str, count: int, batches: dict[str, wf.Fit], peer: Any = None) -> str:
+    """Hold batches against single fits, and ML against the peer's, in standard errors."""
     work = WORKLOADS[name]
-    values, given = work.samples(REPLICATES)
+    values, given = work.samples(count)
 
     def fit(function: Any, chosen: Any, method: str) -> wf.Fit:
         own = {key: value[chosen] if key == "censored" else value for key, value in given.items()}
-        return function(work.logpdf, values[chosen], work.truth, method=method, prior=PRIOR, **own)
+        return function(
+            work.logpdf, values[chosen], work.truth, method=method, prior=prior_for(work), **own
+        )
 
-    ml = fit(wf.fit_batch, slice(CHECKED), "ml")
-    # Without safeguards, the peer loses its way on some samples.
-    to_peer = [np.nanmedian(abs(peer[k][:CHECKED] - ml.params[k]) / ml.se[k]) for k in peer]
-    gaps = [*to_peer]
+    gaps = []
+    if peer is not None:  # Without safeguards it loses its way on some samples, hence the median.
+        ml = fit(wf.fit_batch, slice(CHECKED), "ml")
+        gaps = [np.nanmedian(abs(peer[k][:CHECKED] - ml.params[k]) / ml.se[k]) for k in peer]
     for method, fits in batches.items():
         for index in np.flatnonzero(fits.converged)[:CHECKED_SINGLY]:
             single = fit(wf.fit, index, method)
@@ -95,19 +105,24 @@ def rows() -> Iterator[Row]:
     for name, work in WORKLOADS.items():
         values, given = work.samples(REPLICATES)
         censored = given.get("censored", np.zeros(values.shape, bool))
-        runs = {method: batch(work, REPLICATES, method) for method in ("firth", "wf", "median")}
-        runs["peer"] = functools.partial(plain_newton(work), values, censored)
-        if work.is_simulated:
-            runs["simulate"] = functools.partial(study, work)
-        timed = dict(zip(runs, race(*runs.values(), repeats=2), strict=True))
-        ours, peer = timed["firth"], timed["peer"]
-        note = check(name, peer.result, {m: timed[m].result for m in ("firth", "wf", "median")})
+        runs: list[Callable[[], Any]] = [
+            batch(work, REPLICATES, "firth"),
+            functools.partial(plain_newton(work), values, censored),
+            *[functools.partial(study, work)] * work.is_simulated,
+        ]
+        ours, peer, *simulated = race(*runs, repeats=2)
+        note = check(name, REPLICATES, {"firth": ours.result}, peer.result)
         note += f"; {np.mean(ours.result.converged):.1%} converge; first call {seconds(ours.first)}"
         ratios.append(ours.best / peer.best)
         against = f"plain JAX {seconds(peer.best)}"
         yield Row(f"Firth, {name}", seconds(ours.best), against, ratios[-1], ("≤", 2), note)
-        for key in others.keys() & timed.keys():
-            others[key][name] = timed[key].best, ours.best
+        for timing in simulated:
+            others["simulate"][name] = timing.best, ours.best
+
+        firth, *timings = race(*(batch(work, FEWER, m) for m in ("firth", *_METHODS)), repeats=1)
+        for method, timing in zip(_METHODS, timings, strict=True):
+            check(name, FEWER, {method: timing.result})
+            others[method][name] = timing.best, firth.best
         jax.clear_caches()
 
     yield Row("those nine, geometric mean", "", "", np.exp(np.log(ratios).mean()), ("≤", 1))
@@ -121,7 +136,8 @@ def _worst(work: str, times: dict[str, tuple[float, float]], limit: float) -> Ro
     ratios = {name: own / firth for name, (own, firth) in times.items()}
     name = max(ratios, key=ratios.__getitem__)
     own, firth = map(seconds, times[name])
-    note = f"{name}; the best is {min(ratios.values()):.2f}"
+    rest = sorted(ratios.values())[:-1]
+    note = f"{name}; the others are {rest[0]:.2f} to {rest[-1]:.2f}"
     return Row(
         f"{work}, the worst of them", own, f"Firth {firth}", ratios[name], ("≤", limit), note
     )
