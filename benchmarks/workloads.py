@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 
-from benchmarks.batches import beta as beta_density
-from benchmarks.batches import gamma, negative_binomial, weibull
+from benchmarks.densities import beta as beta_density
+from benchmarks.densities import gamma, negative_binomial, weibull
 
 ROWS, LIFETIMES = 40, 20
 COEFFICIENTS = np.array([1.0, 0.4, -0.3, 0.0])
