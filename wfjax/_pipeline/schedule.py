@@ -34,7 +34,7 @@ _FAILURE = 20  # A replicate without an estimate costs so many fits, since it tr
 class Schedule(NamedTuple):
     problem: Problem  # With its tables.
     compiles: bool
-    chunk: int  # The most replicates to fit at once, which is a power of two.
+    chunk: int  # The most replicates to fit at once.
 
     def is_compiled(self, chunk: Problem) -> bool:
         return self.compiles and int(np.count_nonzero(~chunk.invalid)) > FEW
@@ -59,8 +59,8 @@ def schedule(problem: Problem, methods: Sequence[str], replicates: int) -> Sched
     values = replicates * problem.observed.values_per_replicate
     is_large = replicates >= MIN_REPLICATES or values >= MIN_VALUES
     compiles = is_large and is_newton(problem.options.solver)
-    if replicates <= 1:
-        return Schedule(problem, compiles, 1)
+    if replicates <= 1:  # Any others are invalid, and take no work.
+        return Schedule(problem, compiles, len(problem.invalid))
     pilot = Pilot.of(problem, "ml") if needs_pilot(problem, replicates) else None
     if pilot is not None:
         problem = with_row_tables(problem, pilot, replicates)
