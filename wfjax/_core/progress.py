@@ -5,13 +5,11 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 
-import numpy as np
+from wfjax._core.flags import read_flag
 
 
 def read_progress(progress: object) -> bool | None:
-    if progress is not None and not isinstance(progress, bool | np.bool_):
-        raise TypeError(f"`progress` must be True or False, not {progress!r}.")
-    return None if progress is None else bool(progress)
+    return None if progress is None else read_flag(progress, "progress")
 
 
 @contextlib.contextmanager

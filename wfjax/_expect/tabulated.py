@@ -3,6 +3,7 @@
 Beyond its table, NumPy integrates as usual. A kernel cannot, and reports an infinite error.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -73,16 +74,25 @@ class TabulatedMass(NamedTuple):
         free = domain.to_free(rows.phi)
         log_scale, values, holds = self.table.read(self.model, free)
         terms = [*unpack_derivatives(domain.at(free), log_scale, values), _error(holds)]
-
-        def integrated(phi: Array, own: dict[str, Array], ends: tuple[Array, Array]) -> list[Array]:
-            moments = integrate(self.model.density, phi, own, 2, effort, within=ends)
-            return [*moments.log_mass_derivatives(), moments.error]
-
+        integrated = functools.partial(integrated_log_mass, self.model.density, 2, effort)
         terms = completed(terms, wanted & ~holds, integrated, rows.phi, rows.features, within)
         if rows.bend is None:
             return terms
         value, gradient, hessian, error = terms
         return [value, rows.bend.pull(gradient), rows.bend.pull_hessian(gradient, hessian), error]
+
+
+def integrated_log_mass(
+    density: Density,
+    order: int,
+    effort: Effort,
+    eta: Array,
+    features: dict[str, Array],
+    within: tuple[Array, Array] | None,
+) -> list[Array]:
+    """What `TabulatedMass` gives, by quadrature and up to any `order`."""
+    moments = integrate(density, eta, features, order, effort, within=within)
+    return [*moments.log_mass_derivatives(), moments.error]
 
 
 def _error(holds: Mask) -> Array:

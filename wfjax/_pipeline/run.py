@@ -36,14 +36,14 @@ def estimates_of(
         return _estimate_traced(problem, method)
     problem.criterion(method)  # It may not be defined for these data.
     devices, count = read_devices(devices), len(problem.invalid)
-    plan = schedule(problem, [method], int(np.count_nonzero(~problem.invalid)))
+    scheduled = schedule(problem, [method], int(np.count_nonzero(~problem.invalid)))
     # Equal chunks, so that the last is not too small for a kernel.
-    chunks = math.ceil(count / min(plan.chunk, _MOST_AT_ONCE))
+    chunks = math.ceil(count / min(scheduled.chunk, _MOST_AT_ONCE))
     cuts, found = np.linspace(0, count, chunks + 1).astype(int), []
     with progress_bar(False if progress is None and chunks == 1 else progress, 0, count) as advance:
         for first, last in itertools.pairwise(cuts):
-            chunk = plan.problem if chunks == 1 else plan.problem.between(first, last)
-            found += estimates_of_chunk(chunk, [method], devices, plan.is_compiled(chunk))
+            chunk = scheduled.problem if chunks == 1 else scheduled.problem.between(first, last)
+            found += estimates_of_chunk(chunk, [method], devices, scheduled.is_compiled(chunk))
             advance(last - first)
     if chunks == 1:
         return found[0]

@@ -28,12 +28,6 @@ def whole_number(value: Any, argument: str, least: int, most: int | None = None)
     return int(number)
 
 
-def flag(value: Any, argument: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"`{argument}` must be True or False, not {value!r}.")
-    return bool(value)
-
-
 def method_names(methods: Any) -> tuple[str, ...]:
     names = tuple(methods) if _is_list(methods) else (methods,)
     if not all(isinstance(name, str) for name in names):

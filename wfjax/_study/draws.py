@@ -1,5 +1,7 @@
 """Samples that depend only on the scenario's key and each replicate's index."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -66,31 +68,48 @@ def sample_block(static: tuple[int, Node], indices: Array, shared: tuple[Array, 
     return jnp.moveaxis(jnp.broadcast_to(values, (len(indices), n, *root.shape)), 0, -1)
 
 
-def draw_samples(member: Member, n: int, key: Array, first: int, count: int, devices: Any) -> Array:
-    """Samples (count, n, ...) of the replicates from index `first` on."""
-    density, design = member.density, member.plan.design
-    words = np.asarray(jax.random.key_data(key))
-    # At least two, since an array of one replicate would count as shared.
-    indices = (first + np.arange(max(count, 2))).astype(np.uint32)
+@dataclasses.dataclass
+class Draws:
+    """The samples of one scenario. It keeps its table of quantiles from chunk to chunk."""
 
-    def run(kernel: Kernel, static: Any, shared: Any) -> Array:
-        task = kernel, static, indices, shared, np.arange(count), n * density.x.size, devices
-        return run_blocks(*task, stay=transfer.has_own_memory(devices[0]), replicates_last=False)
+    member: Member
+    n: int
+    key: Array
+    devices: Any
 
-    def by_inversion(chosen: range | None) -> Array:
-        inverse = invert_density(density, member.theta, design, chosen)
+    def samples(self, first: int, count: int) -> Array:
+        """Those (count, n, ...) of the replicates from index `first` on."""
+        member, n, devices = self.member, self.n, self.devices
+        density, words = member.density, np.asarray(jax.random.key_data(self.key))
+        # At least two, since an array of one replicate would count as shared.
+        indices = (first + np.arange(max(count, 2))).astype(np.uint32)
+
+        def run(kernel: Kernel, static: Any, shared: Any) -> Array:
+            task = kernel, static, indices, shared, np.arange(count), n * density.x.size, devices
+            stay = transfer.has_own_memory(devices[0])
+            return run_blocks(*task, stay=stay, replicates_last=False)
+
+        def by_inversion(rows: range, inverse: Inverse) -> Array:
+            return run(invert_block, (n, len(rows), form_of(density)), (words, rows.start, inverse))
+
+        if density.source.sampler is not None:
+            inputs = {**member.rows.covariates, **name_variables(density.parameters, member.theta)}
+            return run(sample_block, (n, density.source.sampler), (words, inputs))
+        if member.plan.design.distinct <= MAX_TABLE_ROWS:
+            return by_inversion(range(n), self._whole_inverse)
+        runs = [range(n)[start : start + MAX_TABLE_ROWS] for start in range(0, n, MAX_TABLE_ROWS)]
+        parts = [by_inversion(rows, self._inverse(rows)) for rows in runs]
+        return namespace(*parts).concatenate(parts, axis=1)
+
+    @functools.cached_property
+    def _whole_inverse(self) -> Inverse:
+        return self._inverse(None)
+
+    def _inverse(self, rows: range | None) -> Inverse:
+        density = self.member.density
+        inverse = invert_density(density, self.member.theta, self.member.plan.design, rows)
         warn_of_rounding(density, inverse)
-        rows = chosen or range(n)
-        return run(invert_block, (n, len(rows), form_of(density)), (words, rows.start, inverse))
-
-    if density.source.sampler is not None:
-        inputs = {**member.rows.covariates, **name_variables(density.parameters, member.theta)}
-        return run(sample_block, (n, density.source.sampler), (words, inputs))
-    if design.distinct <= MAX_TABLE_ROWS:
-        return by_inversion(None)
-    starts = range(0, n, MAX_TABLE_ROWS)
-    parts = [by_inversion(range(start, min(start + MAX_TABLE_ROWS, n))) for start in starts]
-    return namespace(*parts).concatenate(parts, axis=1)
+        return inverse
 
 
 def check_sampler(member: Member) -> None:

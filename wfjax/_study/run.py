@@ -10,18 +10,17 @@ import numpy as np
 
 from wfjax._core.arrays import namespace
 from wfjax._core.progress import progress_bar
-from wfjax._pipeline.schedule import Schedule
 from wfjax._study import hosts
 from wfjax._study.checkpoint import Checkpoint
 from wfjax._study.draws import scenario_key
 from wfjax._study.record import Plan, Record
-from wfjax._study.scenario import Scenario
+from wfjax._study.scenario import Prepared, Scenario
 from wfjax._study.tally import Tally, tally_chunk
 
 
 class _Chunk(NamedTuple):
     scenario: int
-    schedule: Schedule
+    prepared: Prepared
     first: int
     size: int
 
@@ -93,19 +92,18 @@ def _chunks(scenarios: Sequence[Scenario], plan: Plan, done: int) -> Iterator[_C
     finished, begun = divmod(done, plan.replicates)
     for index in range(finished, len(scenarios)):
         with hosts.failing_together():
-            schedule = scenarios[index].scheduled(scenario_key(plan.seed, index), plan.replicates)
+            prepared = scenarios[index].prepared(scenario_key(plan.seed, index), plan.replicates)
         # Rounding on another kind of processor could lead to other tables, and so another size.
-        size = np.array([schedule.chunk], np.int64)
+        size = np.array([prepared.schedule.chunk], np.int64)
         hosts.copy_from_leader(size)
         for first in range(begun if index == finished else 0, plan.replicates, size.item()):
-            yield _Chunk(index, schedule, first, min(size.item(), plan.replicates - first))
+            yield _Chunk(index, prepared, first, min(size.item(), plan.replicates - first))
 
 
 def _run_chunk(plan: Plan, scenarios: Sequence[Scenario], chunk: _Chunk, kept: np.ndarray) -> Tally:
     """Fit and tally one chunk, and copy its estimates to `kept` if the plan keeps them."""
     scenario = scenarios[chunk.scenario]
-    key = scenario_key(plan.seed, chunk.scenario)
-    by_method = scenario.run(chunk.schedule, key, chunk.first, chunk.size)
+    by_method = scenario.run(chunk.prepared, chunk.first, chunk.size)
     fits = [by_method[method] for method in plan.methods]
     estimates, status, covered = (namespace(*each).stack(each) for each in zip(*fits, strict=True))
     if plan.keep_estimates:

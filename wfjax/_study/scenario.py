@@ -1,5 +1,6 @@
 """One true parameter value and sample size: its samples, and their estimates."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ from wfjax._pipeline.problem import Options, Problem, check_method, label_parame
 from wfjax._pipeline.run import estimates_of_chunk
 from wfjax._pipeline.schedule import Schedule, needs_pilot, schedule
 from wfjax._pipeline.user_starts import same_start
-from wfjax._study.draws import check_sampler, draw_samples
+from wfjax._study.draws import Draws, check_sampler
 from wfjax._theory.censoring import observe_draws
 
 # However quick a chunk is, it holds at most so many replicates and values, to bound its memory.
@@ -42,6 +43,13 @@ class Replicates(NamedTuple):
     estimates: Array  # (d, replicates), NaN where the fit failed.
     status: Array
     covered: Array  # (d, replicates): whether the 95% Wald interval holds the truth.
+
+
+class Prepared(NamedTuple):
+    """What a scenario's chunks share. Its tables are large, so it is kept only while they run."""
+
+    draws: Draws
+    schedule: Schedule
 
 
 class Scenario:
@@ -106,23 +114,27 @@ class Scenario:
             return np.full(len(self.truth), np.nan)
 
     @quiet
-    def scheduled(self, key: Array, replicates: int) -> Schedule:
+    def prepared(self, key: Array, replicates: int) -> Prepared:
         """How to run so many replicates. It depends on the first few alone."""
-        event = self._member.density.x.shape
+        event, draws = self._member.density.x.shape, Draws(self._member, self.n, key, self._devices)
         problem = self._problem(self._member, np.broadcast_to(np.nan, (2, self.n, *event)))
         if needs_pilot(problem, replicates):
-            problem = self._drawn(key, 0, min(PILOT, self.largest_chunk))
+            problem = self._drawn(draws, 0, min(PILOT, self.largest_chunk))
         found = schedule(problem, self._methods, replicates)
-        return found._replace(chunk=min(found.chunk, self.largest_chunk))
+        return Prepared(draws, found._replace(chunk=min(found.chunk, self.largest_chunk)))
 
     @quiet
-    def run(self, plan: Schedule, key: Array, first: int, count: int) -> dict[str, Replicates]:
+    def run(self, prepared: Prepared, first: int, count: int) -> dict[str, Replicates]:
         """Draw and fit the replicates from index `first` on."""
 
-        def solve(chunk: Problem) -> list[Estimates]:
-            return estimates_of_chunk(chunk, self._methods, self._devices, plan.is_compiled(chunk))
+        def draw() -> Problem:
+            return prepared.schedule.with_tables(self._drawn(prepared.draws, first, count))
 
-        problem, found = confirmed(lambda: plan.with_tables(self._drawn(key, first, count)), solve)
+        def solve(chunk: Problem) -> list[Estimates]:
+            compiled = prepared.schedule.is_compiled(chunk)
+            return estimates_of_chunk(chunk, self._methods, self._devices, compiled)
+
+        problem, found = confirmed(draw, solve)
         return {
             method: self._judged(problem, each)
             for method, each in zip(self._methods, found, strict=True)
@@ -134,9 +146,10 @@ class Scenario:
         covered = (lower <= self.truth[:, None]) & (self.truth[:, None] <= upper)
         return Replicates(theta, found.status, covered)
 
-    def _drawn(self, key: Array, first: int, count: int) -> Problem:
-        member = self._new_member() if is_as_written() else self._member
-        return self._problem(member, draw_samples(member, self.n, key, first, count, self._devices))
+    def _drawn(self, draws: Draws, first: int, count: int) -> Problem:
+        if is_as_written():
+            draws = dataclasses.replace(draws, member=self._new_member())
+        return self._problem(draws.member, draws.samples(first, count))
 
     def _problem(self, member: Member, values: Array) -> Problem:
         lower = upper = None

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wfjax._core.flags import read_flag
 from wfjax._core.progress import read_progress
 from wfjax._core.settings import quiet, untraced
 from wfjax._study import arguments, hosts
@@ -94,7 +95,7 @@ def simulate(
         replicates = arguments.whole_number(replicates, "replicates", 1, arguments.MAX_REPLICATES)
         seed = arguments.whole_number(seed, "seed", 0, arguments.MAX_SEED)
         methods = arguments.method_names(methods)
-        keep_estimates = arguments.flag(keep_estimates, "keep_estimates")
+        keep_estimates = read_flag(keep_estimates, "keep_estimates")
         progress = read_progress(progress)
         path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
 

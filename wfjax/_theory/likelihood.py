@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from wfjax._core.arrays import ABSENT, Array, namespace, total, weighted
-from wfjax._expect.integrate import FULL, Effort, integrate
-from wfjax._expect.tabulated import TabulatedMass, completed
+from wfjax._expect.integrate import FULL, Effort
+from wfjax._expect.tabulated import TabulatedMass, completed, integrated_log_mass
 from wfjax._graph.node import Node
 from wfjax._graph.program import Inputs
 from wfjax._graph.totals import WEIGHT, Totals
@@ -98,12 +98,7 @@ def _log_mass(
         *terms, error = table(eta, features, within or WHOLE_LINE, counts, effort)
         return [*terms[: order + 1], error]
 
-    def integrated(
-        eta: Array, features: dict[str, Array], within: tuple[Array, Array] | None
-    ) -> list[Array]:
-        moments = integrate(density, eta, features, order, effort, within=within)
-        return [*moments.log_mass_derivatives(), moments.error]
-
+    integrated = functools.partial(integrated_log_mass, density, order, effort)
     in_numpy = namespace(eta, counts, *jax.tree.leaves((features, within))) is np
     if within is None or density.traced or not in_numpy or counts.all():
         return integrated(eta, features, within)
