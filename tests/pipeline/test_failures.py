@@ -229,6 +229,18 @@ def test_wf_diverges_under_a_normal_prior():
     )
 
 
+@pytest.mark.parametrize("method", ["wf", "median"])
+def test_adjusted_runaway_ends_before_rounding_takes_over(method):
+    # Binomial counts vary less than any negative binomial's.
+    X = np.column_stack([np.ones(30), np.linspace(-1, 1, 30)])
+    y = np.random.default_rng(0).binomial(8, 0.5 + 0.2 * X[:, 1])
+    prior = {"beta": wf.priors.normal(0, 10), "size": wf.priors.half_cauchy()}
+    options = {"covariates": {"X": X}, "method": method, "prior": prior, "throw": False}
+    fit = wf.fit(families.negative_binomial_regression, y, **options)
+    assert fit.status == Status.DIVERGED
+    assert 100 < fit.params["size"] < 1e5
+
+
 @pytest.mark.parametrize("method", ["wf", "corrected"])
 def test_methods_built_on_ml_diverge_with_it(method):
     assert f"rate {NIL}" in failure(Status.DIVERGED, poisson, [0] * 6, method=method)

@@ -34,7 +34,8 @@ def settings_for(criterion: Criterion, options: Options) -> Settings:
     if options.bounds is not None:
         lower, upper = (chart.to_free(chart.clip(end)) for end in options.bounds)
         box = lower, upper
-    return Settings(chart.logarithmic, options.tolerance, options.max_steps, box)
+    limits = options.tolerance, options.max_steps, box
+    return Settings(chart.logarithmic, *limits, noisy=criterion.adjusted)
 
 
 def attempt(

@@ -23,7 +23,8 @@ _Tree = TypeVar("_Tree")
 _ELEMENTS = 1 << 18  # The most numbers in one array, which then stays near the cache.
 _PLAIN_ROUNDS = 40  # A routine fit takes under half as many evaluations.
 # With more integrals than this in a step, the adjustment's Jacobian is left out at first. Newton's
-# method then converges only linearly, but as a rule within the steps below.
+# method then converges only linearly, as a rule within the steps below. If it crawls, as it does
+# on a slope to a limit, it takes the Jacobian at once.
 _FEW_INTEGRALS = 32
 _INEXACT_STEPS = 30
 
@@ -111,7 +112,7 @@ def _with_safeguards(
     integrals = 0 if observed.plan is None else len(start) * len(observed.plan.weights)
     if criterion.adjusted and integrals > _FEW_INTEGRALS:
         steps = min(_INEXACT_STEPS, settings.max_steps)
-        inexact = settings._replace(exact=False, max_steps=steps)
+        inexact = settings._replace(exact=False, max_steps=steps, patient=False)
         _iterate(criterion, observed, state, inexact, 2 * _INEXACT_STEPS)
         unfinished = np.isin(state.stop, (Stop.RUNNING, Stop.STALLED, Stop.OUT_OF_STEPS))
         steps_before, again = state.steps * unfinished, np.flatnonzero(unfinished)

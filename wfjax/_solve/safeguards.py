@@ -28,11 +28,15 @@ _LONG_LOG_DISTANCE = 10.0  # What so many whole steps cover.
 # Squared decrements, each twice the gain that is left.
 _LITTLE_LEFT, _VERY_LITTLE_LEFT, _NOTHING_LEFT = 1e-2, 1e-4, 1e-12
 _STATIONARY = 1e-10
+# A Hessian from differences loses its digits some five strides before an exact one, and each stride
+# divides the decrement by e. So much more is then negligible: for a fit, a thousandth of a nat.
+_NOISY_FACTOR = 200
 _TOO_CLOSE = 1e-3  # A change this small can be lost in the rounding of a long sum.
 
 # What a step leaves of the squared decrement. Down a fading slope that is about 1/e.
 _FASTEST_FADE = 0.02  # Any less, and the run is closing in on a ridge of optima.
 _BROKEN_FADE = 0.3
+_CRAWL = 0.3  # At this rate, thirty steps do not reach the usual tolerance.
 _IDLE = 0.8
 MAX_IDLES = 3
 
@@ -117,6 +121,7 @@ def stop_for(trial: Trial, accepted: Mask, refused: Mask, settings: Settings) ->
     flat = (abs(trial.margin) <= SINGULAR) & (new.decrement < _STATIONARY)
     reasons = [  # A later one overrules an earlier.
         (stuck | (accepted & (trail_of(new).idles >= MAX_IDLES)), Stop.STALLED),
+        (accepted & _is_crawling(old, new) & (not settings.patient), Stop.STALLED),
         (accepted & (new.steps >= settings.max_steps), Stop.OUT_OF_STEPS),
         ((stuck & (old.decrement < NOISE)) | (accepted & flat), Stop.FLAT),
         (accepted & _has_no_end(trial, settings), Stop.SLOPE),
@@ -131,6 +136,11 @@ def stop_for(trial: Trial, accepted: Mask, refused: Mask, settings: Settings) ->
 
 def _is_steady(old: State, new: State) -> Mask:
     return (old.steps >= 0) & (abs(new.logdet - old.logdet) < STEADY)
+
+
+def _is_crawling(old: State, new: State) -> Mask:
+    """Whether a whole step, within a standard error of the end, has left much of the way."""
+    return (old.length == 1) & (old.decrement < 1) & (new.decrement > _CRAWL * old.decrement)
 
 
 def _is_sliding(state: State) -> Mask:
@@ -151,6 +161,11 @@ def _has_no_end(trial: Trial, settings: Settings) -> Mask:
     far = settings.longest_log(new.point - trail.origin) > _LONG_LOG_DISTANCE
     long_slope = (trail.fades >= _LONG_SLOPE) | (far & (trail.fades > 0))
     negligible = long_slope & striding & (new.decrement < settings.negligible)
+
+    # Where rounding error sets in sooner, fewer strides must do.
+    if settings.noisy and settings.exact:
+        little_left = new.decrement < _NOISY_FACTOR * settings.negligible
+        negligible = negligible | ((trail.fades >= _HINT_OF_SLOPE) & striding & little_left)
 
     # So far down a slope, only rounding error can break it without ending it.
     stopped_fading = (trail.fades == 0) & (new.decrement > _BROKEN_FADE * old.decrement)

@@ -57,6 +57,8 @@ class Settings(NamedTuple):
     rough: Mask | bool = False  # Whether to stop near an optimum, without proof that it is one.
     # A slope that has long been fading is given up when its squared decrement is under this.
     negligible: float = 1e-5
+    noisy: bool = False  # Whether the exact Hessian needs differences, which lose digits.
+    patient: bool = True  # If not, a run that converges slowly is given up as STALLED.
 
     def clip(self, point: Array) -> Array:
         return point if self.box is None else namespace(point).clip(point, *self.box)
