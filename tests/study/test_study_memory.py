@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import wfjax as wf
-from wfjax._pipeline import blocks, transfer
-from wfjax._study import draws
+from wfjax._pipeline import blocks, draws, transfer
 
 
 @pytest.mark.parametrize(("platform", "most"), [("cpu", 2**20), ("gpu", 2**24)])

@@ -10,9 +10,9 @@ import numpy as np
 
 from wfjax._core.arrays import namespace
 from wfjax._core.progress import progress_bar
+from wfjax._pipeline.draws import scenario_key
 from wfjax._study import hosts
 from wfjax._study.checkpoint import Checkpoint
-from wfjax._study.draws import scenario_key
 from wfjax._study.record import Plan, Record
 from wfjax._study.scenario import Prepared, Scenario
 from wfjax._study.tally import Tally, tally_chunk

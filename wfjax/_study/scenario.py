@@ -1,6 +1,5 @@
 """One true parameter value and sample size: its samples, and their estimates."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,11 +9,10 @@ from scipy.special import ndtri
 
 from wfjax._api.confirm import confirmed
 from wfjax._api.theory import Member, first_order_bias, member_of
-from wfjax._core.arrays import Array, namespace, pick
+from wfjax._core.arrays import Array, pick
 from wfjax._core.errors import ModelError
 from wfjax._core.settings import quiet
 from wfjax._core.status import Status
-from wfjax._data.intake import Sample
 from wfjax._graph.keys import first_digest, full_digest, hashed, key_of
 from wfjax._infer.intervals import wald
 from wfjax._model.density import Density
@@ -23,13 +21,14 @@ from wfjax._model.prior import JointPrior
 from wfjax._model.prior_types import Prior
 from wfjax._model.source import is_as_written
 from wfjax._pipeline.blocks import read_devices
+from wfjax._pipeline.draws import Draws, as_observed
 from wfjax._pipeline.estimate import Estimates
 from wfjax._pipeline.first_pass import PILOT
 from wfjax._pipeline.problem import Options, Problem, check_method, label_parameters
 from wfjax._pipeline.run import estimates_of_chunk
 from wfjax._pipeline.schedule import Schedule, needs_pilot, schedule
 from wfjax._pipeline.user_starts import same_start
-from wfjax._study.draws import Draws, check_sampler
+from wfjax._study.sampler import check_sampler
 from wfjax._theory.censoring import observe_draws
 
 # However quick a chunk is, it holds at most so many replicates and values, to bound its memory.
@@ -116,7 +115,7 @@ class Scenario:
     @quiet
     def prepared(self, key: Array, replicates: int) -> Prepared:
         """How to run so many replicates. It depends on the first few alone."""
-        event, draws = self._member.density.x.shape, Draws(self._member, self.n, key, self._devices)
+        event, draws = self._member.density.x.shape, self._draws(self._member, key)
         problem = self._problem(self._member, np.broadcast_to(np.nan, (2, self.n, *event)))
         if needs_pilot(problem, replicates):
             problem = self._drawn(draws, 0, min(PILOT, self.largest_chunk))
@@ -147,23 +146,17 @@ class Scenario:
         return Replicates(theta, found.status, covered)
 
     def _drawn(self, draws: Draws, first: int, count: int) -> Problem:
+        member = self._member
         if is_as_written():
-            draws = dataclasses.replace(draws, member=self._new_member())
-        return self._problem(draws.member, draws.samples(first, count))
+            member = self._new_member()
+            draws = self._draws(member, draws.key)
+        return self._problem(member, draws.samples(first, count))
+
+    def _draws(self, member: Member, key: Array) -> Draws:
+        return Draws(member.density, member.theta, member.rows, self.n, key, self._devices)
 
     def _problem(self, member: Member, values: Array) -> Problem:
-        lower = upper = None
-        xp, rows, count = namespace(values), member.rows, len(values)
-        censor_at = None if rows.censor_at is None else np.broadcast_to(rows.censor_at, self.n)
-        if censor_at is not None:
-            upper = xp.where(values > censor_at, np.inf, values)
-            lower = values = xp.minimum(values, censor_at)
-        covariates: dict[str, Array] = {
-            name: np.broadcast_to(value, (1, self.n, *value.shape[1:]))
-            for name, value in rows.covariates.items()
-        }
-        invalid = np.zeros(count, bool)
-        sample = Sample(values, lower, upper, covariates, rows.columns, None, censor_at, invalid)
+        sample = as_observed(member.rows, values)
         starts = same_start(self.truth, np.ones(len(self.truth), bool))
         return Problem(
             member.model,
@@ -173,7 +166,7 @@ class Scenario:
             sample,
             observe_draws(member.density, sample),
             "",
-            invalid,
+            sample.invalid,
             starts,
             Options(),
         )

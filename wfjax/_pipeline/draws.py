@@ -8,12 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._api.theory import Member
 from wfjax._core.arrays import Array, namespace
-from wfjax._core.errors import ModelError
-from wfjax._expect.information import Fault, explain
-from wfjax._expect.integrate import integrate
-from wfjax._expect.monte_carlo import draw, sampler_of
+from wfjax._data.intake import Rows, Sample
+from wfjax._expect.monte_carlo import sampler_of
 from wfjax._expect.sampling import (
     MAX_TABLE_ROWS,
     Form,
@@ -25,6 +22,8 @@ from wfjax._expect.sampling import (
 )
 from wfjax._graph.node import Node
 from wfjax._graph.program import name_variables
+from wfjax._model.density import Density
+from wfjax._model.design import Design
 from wfjax._model.source import KEY
 from wfjax._pipeline import transfer
 from wfjax._pipeline.blocks import Kernel, run_blocks
@@ -72,15 +71,17 @@ def sample_block(static: tuple[int, Node], indices: Array, shared: tuple[Array, 
 class Draws:
     """The samples of one scenario. It keeps its table of quantiles from chunk to chunk."""
 
-    member: Member
+    density: Density
+    theta: Array  # (d, 1)
+    rows: Rows
     n: int
     key: Array
     devices: Any
 
     def samples(self, first: int, count: int) -> Array:
         """Those (count, n, ...) of the replicates from index `first` on."""
-        member, n, devices = self.member, self.n, self.devices
-        density, words = member.density, np.asarray(jax.random.key_data(self.key))
+        density, n, devices = self.density, self.n, self.devices
+        words = np.asarray(jax.random.key_data(self.key))
         # At least two, since an array of one replicate would count as shared.
         indices = (first + np.arange(max(count, 2))).astype(np.uint32)
 
@@ -93,38 +94,39 @@ class Draws:
             return run(invert_block, (n, len(rows), form_of(density)), (words, rows.start, inverse))
 
         if density.source.sampler is not None:
-            inputs = {**member.rows.covariates, **name_variables(density.parameters, member.theta)}
+            inputs = {**self.rows.covariates, **name_variables(density.parameters, self.theta)}
             return run(sample_block, (n, density.source.sampler), (words, inputs))
-        if member.plan.design.distinct <= MAX_TABLE_ROWS:
+        if self._design.distinct <= MAX_TABLE_ROWS:
             return by_inversion(range(n), self._whole_inverse)
         runs = [range(n)[start : start + MAX_TABLE_ROWS] for start in range(0, n, MAX_TABLE_ROWS)]
         parts = [by_inversion(rows, self._inverse(rows)) for rows in runs]
         return namespace(*parts).concatenate(parts, axis=1)
 
     @functools.cached_property
+    def _design(self) -> Design:
+        return self.density.design({name: v[None] for name, v in self.rows.covariates.items()})
+
+    @functools.cached_property
     def _whole_inverse(self) -> Inverse:
         return self._inverse(None)
 
     def _inverse(self, rows: range | None) -> Inverse:
-        density = self.member.density
-        inverse = invert_density(density, self.member.theta, self.member.plan.design, rows)
-        warn_of_rounding(density, inverse)
+        inverse = invert_density(self.density, self.theta, self._design, rows)
+        warn_of_rounding(self.density, inverse)
         return inverse
 
 
-def check_sampler(member: Member) -> None:
-    """Hold a sampler of scalars against the density. One of vectors is checked at each use."""
-    density = member.density
-    if density.source.sampler is None or density.vector:
-        return
-    covariates = {name: value[:1] for name, value in member.rows.covariates.items()}
-    values = np.sort(draw(density, member.theta, covariates)[:, 0])
-    levels = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
-    cuts = values[(levels * len(values)).astype(int), None]
-    design = member.plan.design.rows(np.arange(1))
-    limits = np.full((1, 1), -np.inf), np.append(cuts, np.inf)[:, None]
-    masses = integrate(density, design.local(member.theta), design.features, 0, within=limits)
-    below = np.exp(masses.log_mass[:-1, 0] - masses.log_mass[-1, 0])
-    error = np.sqrt((abs(below * (1 - below)) + 1 / len(values)) / len(values))
-    if not (abs((values <= cuts).mean(axis=1) - below) <= 6 * error).all():
-        raise ModelError(explain(Fault.SAMPLER, density, member.expected(2)[0], member.theta))
+def as_observed(rows: Rows, values: Array) -> Sample:
+    """Draws (R, n, ...) as the design lets them be seen. `observe_draws` takes the result."""
+    lower = upper = None
+    xp, (count, n) = namespace(values), values.shape[:2]
+    censor_at = None if rows.censor_at is None else np.broadcast_to(rows.censor_at, n)
+    if censor_at is not None:
+        upper = xp.where(values > censor_at, np.inf, values)
+        lower = values = xp.minimum(values, censor_at)
+    covariates: dict[str, Array] = {
+        name: np.broadcast_to(value, (1, n, *value.shape[1:]))
+        for name, value in rows.covariates.items()
+    }
+    invalid = np.zeros(count, bool)
+    return Sample(values, lower, upper, covariates, rows.columns, None, censor_at, invalid)
