@@ -2,7 +2,7 @@
 
 import jax as _jax
 
-from wfjax import _moved, families, priors, smml
+from wfjax import _moved, families, priors, schemes, smml
 from wfjax._api.fit import fit, fit_batch
 from wfjax._api.theory import (
     bias,
@@ -15,6 +15,7 @@ from wfjax._api.theory import (
 )
 from wfjax._core.errors import ConvergenceError, DataError, ModelError
 from wfjax._core.status import Status
+from wfjax._data.intervals import intervals
 from wfjax._infer.compare import compare
 from wfjax._infer.result import Fit
 from wfjax._model.model import Model
@@ -43,9 +44,11 @@ __all__ = [
     "fit",
     "fit_batch",
     "integers",
+    "intervals",
     "penalty",
     "priors",
     "quantization_constant",
+    "schemes",
     "shift",
     "simulate",
     "smml",

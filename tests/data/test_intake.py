@@ -377,7 +377,7 @@ def test_tracers_pass_through():
 
 
 def test_design_counts_its_rows():
-    assert read_design(None, None) == ({}, {}, None, None, None)
+    assert read_design(None, None) == ({}, {}, None, None, None, None, None)
     for n in (None, 7):
         rows = read_design(None, 2, n)
         same(rows.censor_at, [2])

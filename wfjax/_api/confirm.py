@@ -61,7 +61,8 @@ def agrees_at(problem: Problem, replicate: int, theta: Array, loglik: Array | No
     inputs[source.x.data] = _one(sample.values, replicate, 0)
     inputs.update(name_variables(source.parameters, theta[:, None]))
     weights = 1.0 if sample.weights is None else _one(sample.weights, replicate, 0)
-    if loglik is not None and sample.lower is None and not source.normalize:
+    is_plain_sum = sample.lower is None and sample.entry is None and not source.normalize
+    if loglik is not None and is_plain_sum:
         is_left_to_jax = isinstance(source.logpdf.data, AsWritten)
         return is_left_to_jax or _total_agrees(source.logpdf_definition, inputs, weights, loglik)
 

@@ -40,6 +40,8 @@ def fit(
     weights: Any = None,
     censored: Any = None,
     censor_at: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     solver: Any = "newton",
     tol: float = TOLERANCE,
@@ -55,7 +57,7 @@ def fit(
     Args:
         model: A `Model`, or a log-density of one observation and named parameters.
         data: One observation a row, in a list, an array, or a pandas or Polars column. For left
-            and interval censoring, a `scipy.stats.CensoredData`.
+            and interval censoring, `wf.intervals` or a `scipy.stats.CensoredData`.
         init: Starting values, as for `Model`. If the solver fails from them, it tries others.
         method: "wf" for Wallace-Freeman; "ml"; "corrected" for ML less its Cox-Snell bias;
             "firth" or "median" for mean or median bias reduction by adjusted scores.
@@ -70,6 +72,9 @@ def fit(
         censored: A mask of the rows whose value is known only to exceed that in `data`.
         censor_at: The design's censoring time, a scalar or one per row. By default it is the time
             that the censored rows share, or else their Kaplan-Meier distribution.
+        entry: The time at which a row came under observation, a scalar or one per row. Units that
+            failed before it are missing from the data: this is left truncation.
+        scheme: One of `wf.schemes`, if the test stopped at a failure or saw only intervals.
         bounds: `{name: (lo, hi)}`, a closed box. An optimum on its edge has `Status.BOUNDARY`.
         solver: "newton", "lbfgs", an optax optimiser or a jaxopt solver class.
         tol: How far from the optimum the solver may stop, in standard errors.
@@ -95,7 +100,14 @@ def fit(
     check_method(method)
     model = as_model(model, support, constraints)
     sample = sample_for(
-        model, data, covariates, weights=weights, censored=censored, censor_at=censor_at
+        model,
+        data,
+        covariates,
+        weights=weights,
+        censored=censored,
+        censor_at=censor_at,
+        entry=entry,
+        scheme=scheme,
     )
     options = Options(tol, max_steps, None, solver)
     problem, (found,) = confirmed(
@@ -132,6 +144,8 @@ def fit_batch(
     weights: Any = None,
     censored: Any = None,
     censor_at: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     solver: Any = "newton",
     tol: float = TOLERANCE,
@@ -149,6 +163,7 @@ def fit_batch(
         covariates: Each is shared by all replicates, or has a leading replicate axis.
         weights: Shared, or with a leading replicate axis.
         censored: Shared, or with a leading replicate axis.
+        entry: Shared, or with a leading replicate axis.
         devices: The JAX devices over which to shard a large batch, or how many of them. The
             default is every local device.
         progress: Whether to show a progress bar. By default it shows in a terminal or a notebook,
@@ -173,6 +188,8 @@ def fit_batch(
         weights=weights,
         censored=censored,
         censor_at=censor_at,
+        entry=entry,
+        scheme=scheme,
         batch=True,
     )
     options = Options(tol, max_steps, None, solver)

@@ -45,10 +45,11 @@ from wfjax._pipeline.problem import (
     used_covariates,
 )
 from wfjax._theory import formulas
-from wfjax._theory.censoring import plan_of
+from wfjax._theory.censoring import plan_of_rows
 from wfjax._theory.criterion import Criterion, log_prior
 from wfjax._theory.formulas import Cumulants
 from wfjax._theory.likelihood import log_likelihood
+from wfjax._theory.scheme import settle
 
 Params = Mapping[str, Any]
 
@@ -97,13 +98,15 @@ def member_of(
     censor_at: Any = None,
     support: Any = None,
     constraints: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
 ) -> Member:
     model, values = as_model(model, support, constraints), read_values(params, "params")
     if not (n is None or is_traced(n) or (np.ndim(n) == 0 and not isinstance(n, str) and n > 0)):
         raise ValueError(f"The sample size `n` must be a positive number, not {n!r}.")
     covariates = used_covariates(model, covariates)
-    per_row = bool(covariates) or np.ndim(censor_at) > 0
-    rows = read_design(covariates, censor_at, n if per_row else None)
+    per_row = bool(covariates) or np.ndim(censor_at) > 0 or np.ndim(entry) > 0
+    rows = read_design(covariates, censor_at, n if per_row else None, entry, scheme)
     layout = find_layout(
         Signature(model.logpdf, "the log-density", 1), values, rows.covariates, "params"
     )
@@ -117,8 +120,11 @@ def member_of(
     check_inside(density, point, inferred, "params")
     if not (density.traced or is_traced((point, given))):
         check_closed_form(density, point[:, None], given)
+    rows = rows._replace(scheme=settle(scheme, density, rows.count or n))
+    if rows.scheme is not None and rows.count is None:
+        rows = rows._replace(count=rows.scheme.size)
     weights = np.ones((rows.count or 1, 1)) * (1.0 if rows.count or n is None else n)
-    plan = plan_of(design, weights, None if rows.censor_at is None else rows.censor_at[:, None])
+    plan = plan_of_rows(density, design, rows, weights)
     return Member(model, density, inferred, point[:, None], rows, plan)
 
 
@@ -145,20 +151,25 @@ def fisher_information(
     *,
     covariates: Any = None,
     censor_at: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
     support: Any = None,
     constraints: Any = None,
 ) -> Array:
     """The expected Fisher information, a (d, d) matrix in the order of the signature.
 
     It is for one observation, or summed over the rows of `covariates` or of a per-row
-    `censor_at`. Like the other functions of `params`, it works under `jax.jit`, `vmap` and `grad`,
-    where an expectation that fails its check gives NaN and raises nothing.
+    `censor_at` or `entry`. Under `type_two` and `progressive` it is for the whole sample. Like the
+    other functions of `params`, it works under `jax.jit`, `vmap` and `grad`, where an
+    expectation that fails its check gives NaN and raises nothing.
 
     Args:
         model: A `Model`, or a log-density of one observation and named parameters.
         params: The parameters' values by name.
         covariates: `{name: array}`, with one row per observation.
         censor_at: The time at which observations are right-censored, a scalar or one per row.
+        entry: The time before which a failure is never seen, a scalar or one per row.
+        scheme: One of `wf.schemes`.
         support: As for `Model`.
         constraints: As for `Model`.
 
@@ -170,7 +181,9 @@ def fisher_information(
         >>> wf.fisher_information(wf.families.poisson, {"rate": 4.0}).round(9)
         array([[0.25]])
     """
-    member = member_of(model, params, None, covariates, censor_at, support, constraints)
+    member = member_of(
+        model, params, None, covariates, censor_at, support, constraints, entry, scheme
+    )
     expected, factor = member.expected(2)
     return expected.information[..., 0] * factor
 
@@ -182,6 +195,8 @@ def cumulants(
     *,
     covariates: Any = None,
     censor_at: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
     support: Any = None,
     constraints: Any = None,
 ) -> Cumulants:
@@ -189,7 +204,9 @@ def cumulants(
 
     The arguments are those of `fisher_information`.
     """
-    member = member_of(model, params, None, covariates, censor_at, support, constraints)
+    member = member_of(
+        model, params, None, covariates, censor_at, support, constraints, entry, scheme
+    )
     if (d := member.density.layout.size) > 300:
         raise ModelError(f"A tensor of {d}³ cumulants is too large. `bias` does not need one.")
     expected, factor = member.expected(3)
@@ -206,6 +223,8 @@ def bias(
     prior: Any = None,
     covariates: Any = None,
     censor_at: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
     support: Any = None,
     constraints: Any = None,
 ) -> dict[str, Array]:
@@ -225,7 +244,9 @@ def bias(
         0.1
     """
     check_method(method)
-    member = _sized(member_of(model, params, n, covariates, censor_at, support, constraints), n)
+    member = _sized(
+        member_of(model, params, n, covariates, censor_at, support, constraints, entry, scheme), n
+    )
     return member.density.layout.unflatten(first_order_bias(member, method, prior))
 
 
@@ -255,6 +276,8 @@ def shift(
     prior: Any = None,
     covariates: Any = None,
     censor_at: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
     support: Any = None,
     constraints: Any = None,
 ) -> dict[str, Array]:
@@ -262,7 +285,9 @@ def shift(
 
     It is I⁻¹ a(θ) / n, with a(θ) = ∇ log π - ½ ∇ log |I|. The arguments are those of `bias`.
     """
-    member = _sized(member_of(model, params, n, covariates, censor_at, support, constraints), n)
+    member = _sized(
+        member_of(model, params, n, covariates, censor_at, support, constraints, entry, scheme), n
+    )
     return member.density.layout.unflatten(first_order_bias(member, "wf", prior, less="ml"))
 
 
@@ -280,6 +305,8 @@ def penalty(
     prior: Any = None,
     covariates: Any = None,
     censor_at: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
     support: Any = None,
     constraints: Any = None,
 ) -> Array:
@@ -287,7 +314,9 @@ def penalty(
 
     I is as `fisher_information` gives it, from the same arguments.
     """
-    member = member_of(model, params, None, covariates, censor_at, support, constraints)
+    member = member_of(
+        model, params, None, covariates, censor_at, support, constraints, entry, scheme
+    )
     expected, factor = member.expected(2)
     logdet = member.inverse(expected).logdet
     density = log_prior(read_prior(prior, member.density), member.theta, logdet, 1.0)
@@ -305,6 +334,8 @@ def codelength(
     weights: Any = None,
     censored: Any = None,
     censor_at: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
     support: Any = None,
     constraints: Any = None,
 ) -> Array:
@@ -315,7 +346,14 @@ def codelength(
     """
     model = as_model(model, support, constraints)
     sample = sample_for(
-        model, data, covariates, weights=weights, censored=censored, censor_at=censor_at
+        model,
+        data,
+        covariates,
+        weights=weights,
+        censored=censored,
+        censor_at=censor_at,
+        entry=entry,
+        scheme=scheme,
     )
     values = read_values(params, "params")
     posed = functools.partial(

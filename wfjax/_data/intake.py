@@ -4,24 +4,26 @@ Results are NumPy arrays that share no memory with the arguments. A tracer stays
 shape is checked and its values are not.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, namespace
+from wfjax._core.arrays import Array, ArrayLike, Mask, is_traced, namespace
 from wfjax._core.errors import DataError
 from wfjax._data.columns import Column, check_alignment, read_column
 from wfjax._data.convert import is_frame
+from wfjax._data.intervals import Intervals, faults_of, read_ends, stand_ins
 from wfjax._data.labels import labelled
-from wfjax._data.pooled import pooled_bounds, refuse_paired, stand_ins
+from wfjax._data.pooled import pooled_bounds, refuse_paired
 
 _NOT_FINITE = "is {}. Give it a finite value, or remove the row from every argument."
+_NO_ENTRY = "is {}. Give the time from which the row was under observation."
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Sample:
     """R replicates of n observations. R is 1 for a single fit.
 
@@ -35,6 +37,8 @@ class Sample:
         censor_at: (n,). It may hold +inf.
         invalid: (R,), true for a replicate whose own values cannot be used.
         row_labels: The pandas index of the rows, if any argument had one that all replicates share.
+        entry: (R or 1, n). A row could be seen only if it lay above this, which may be -inf.
+        scheme: A `Scheme`, which the theory reads.
     """
 
     values: Array
@@ -46,6 +50,8 @@ class Sample:
     censor_at: Array | None
     invalid: np.ndarray
     row_labels: Any = None
+    entry: Array | None = None
+    scheme: Any = None
 
     def covariates_of(self, replicate: int) -> dict[str, Array]:
         """One replicate's covariates, each (1, n, ...)."""
@@ -53,6 +59,12 @@ class Sample:
             name: value[min(replicate, len(value) - 1), None]
             for name, value in self.covariates.items()
         }
+
+    def size_of(self, replicate: int) -> ArrayLike:
+        """The sum of one replicate's weights."""
+        if self.weights is None:
+            return self.values.shape[1]
+        return self.weights[min(replicate, len(self.weights) - 1)].sum()
 
     def name_row(self, row: int) -> str:
         """The subject of a message, such as "Row 3 (label 'd')"."""
@@ -67,6 +79,8 @@ class Rows(NamedTuple):
     censor_at: Array | None
     count: int | None  # type: ignore[assignment]  # Hides tuple.count.
     row_labels: Any = None
+    entry: Array | None = None
+    scheme: Any = None
 
 
 def covariate_names(covariates: Any) -> list[str]:
@@ -99,6 +113,8 @@ def read_sample(
     weights: Any = None,
     censored: Any = None,
     censor_at: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
     batch: bool = False,
     vector: bool = False,
 ) -> Sample:
@@ -109,20 +125,31 @@ def read_sample(
     """
     if isinstance(data, Iterator):
         data = list(data)
-    bounds = pooled_bounds(data, batch)
+    ends = read_ends(data, batch) if isinstance(data, Intervals) else ()
+    bounds = (ends[0].values, ends[1].values) if ends else pooled_bounds(data, batch)
     observed = _read_data(data if bounds is None else stand_ins(*bounds), batch, vector)
     values = observed.values if batch else observed.values[None]
     layout = _Layout(values.shape[0], values.shape[1], batch)
+    if ends:
+        observed.index = ends[1].index if ends[0].index is None else ends[0].index
+        for fault in faults_of(*ends):
+            layout.reject(*fault)
     layout.check_finite(observed)
 
     unsure = None if batch else False
     given = _read_covariates(covariates, unsure)
     weight = None if weights is None else read_column(weights, "`weights`", replicated=unsure)
     mask = None if censored is None else read_column(censored, "`censored`", replicated=unsure)
-    limit = _read_limit(censor_at)
-    others = [c for c in (*given.values(), weight, mask, limit) if c is not None]
-    if bounds is not None:
-        refuse_paired([c for c in others if c.values.ndim or not (c is weight or c is limit)])
+    start = None if entry is None else read_column(entry, "`entry`", replicated=unsure)
+    limit = _read_limit(censor_at, scheme)
+    others = [c for c in (*given.values(), weight, mask, limit, start) if c is not None]
+    if ends and mask:
+        raise DataError(
+            "`censored` cannot go with `wf.intervals`. Give a censored row the upper end `inf`."
+        )
+    if bounds is not None and not ends:
+        shared = [c for c in (weight, limit, start) if c and not c.values.ndim]
+        refuse_paired([c for c in others if not any(c is each for each in shared)])
     if values.ndim > 2 and (mask or limit):
         raise DataError(
             f"Censoring needs scalar observations, but those in `data` have shape "
@@ -132,10 +159,11 @@ def read_sample(
     arrays = {name: layout.covariate(column) for name, column in given.items()}
     frequencies = layout.weights(weight) if weight else None
     lower, upper = layout.right_censoring(mask, values) if mask else (None, None)
-    if bounds is not None and (bounds[0] != bounds[1]).any():
+    if bounds is not None and (is_traced(bounds) or (bounds[0] != bounds[1]).any()):
         lower, upper = (bound.reshape(values.shape) for bound in bounds)
     limits = _spread(limit, layout.n, "`data`") if limit else None
-    check_alignment([observed, *others])
+    check_alignment([*(ends or [observed]), *others])
+    entries = layout.entry(start, observed, lower, upper) if start else None
     if limits is not None and all(c.concrete for c in (limit, observed, mask) if c):
         beyond = (values > limits) & (True if lower is None else lower == upper)
         layout.reject(
@@ -147,18 +175,30 @@ def read_sample(
     columns = _labels(given, arrays, 3)
     labels = _row_labels([observed, *others], layout.n)
     return Sample(
-        values, lower, upper, arrays, columns, frequencies, limits, layout.invalid, labels
+        values,
+        lower,
+        upper,
+        arrays,
+        columns,
+        frequencies,
+        limits,
+        layout.invalid,
+        labels,
+        entries,
+        scheme,
     )
 
 
-def read_design(covariates: Any, censor_at: Any, n: int | None = None) -> Rows:
+def read_design(
+    covariates: Any, censor_at: Any, n: int | None = None, entry: Any = None, scheme: Any = None
+) -> Rows:
     """Check and convert the rows of a design that has no data.
 
     If nothing gives the number of rows, `count` is None and each scalar has shape (1,).
     """
     given = _read_covariates(covariates, False)
-    limit = _read_limit(censor_at)
-    columns = [*given.values(), *([limit] if limit else [])]
+    limit, start = _read_limit(censor_at, scheme), _read_times(entry, "`entry`")
+    columns = [*given.values(), *(c for c in (limit, start) if c)]
     count, source = n, "`n`"
     first = next((column for column in columns if column.values.ndim), None)
     if first:
@@ -173,8 +213,15 @@ def read_design(covariates: Any, censor_at: Any, n: int | None = None) -> Rows:
         if (faulty := _not_finite(column)) is not None:
             column.refuse(faulty, _NOT_FINITE)
     limits = _spread(limit, rows, source) if limit else None
+    entries = _spread(start, rows, source) if start else None
+    if start and start.concrete:
+        start.refuse(~(start.values < np.inf), _NO_ENTRY)
+    if limit and start and limit.concrete and start.concrete:
+        start = dataclasses.replace(start, values=_spread(start, rows, source))
+        start.refuse(start.values > limit.values, "is {}, after its `censor_at`. Correct one.")
     check_alignment(columns)
-    return Rows(arrays, _labels(given, arrays, 2), limits, count, _row_labels(columns, rows))
+    labels = _row_labels(columns, rows)
+    return Rows(arrays, _labels(given, arrays, 2), limits, count, labels, entries, scheme)
 
 
 class _Layout:
@@ -242,6 +289,18 @@ class _Layout:
             raise DataError("`weights` are all zero. Give at least one row a positive weight.")
         return values
 
+    def entry(
+        self, column: Column, data: Column, lower: Array | None, upper: Array | None
+    ) -> Array:
+        entry = self.one_per_row(column)
+        if column.concrete:
+            self.reject(column, ~(column.values < np.inf), _NO_ENTRY)
+        if not is_traced((entry, data.values, lower, upper)):
+            late = ends_before(entry, data.values.reshape(-1, self.n), lower, upper)
+            cause = "ends before its `entry`. Give both on one clock, such as the unit's age."
+            self.reject(data, late.reshape(data.values.shape), cause)
+        return entry
+
     def right_censoring(self, column: Column, values: Array) -> tuple[Array | None, Array | None]:
         cause = "is {}. Use True or 1 for a right-censored row, and False or 0 for an exact one."
         if column.values.ndim == 0:
@@ -256,6 +315,14 @@ class _Layout:
             if not mask.any():
                 return None, None
         return values, namespace(mask, values).where(mask, np.inf, values)
+
+
+def ends_before(entry: Array, values: Array, lower: Array | None, upper: Array | None) -> Mask:
+    """Which rows had failed, or had been censored, before they came under observation."""
+    if lower is None or upper is None:
+        return values < entry
+    is_closed = (lower < upper) & (upper < np.inf)
+    return namespace(entry, lower, upper).where(is_closed, upper <= entry, lower < entry)
 
 
 def _read_data(data: Any, batch: bool, vector: bool) -> Column:
@@ -290,17 +357,24 @@ def _read_covariates(covariates: Any, replicated: bool | None) -> dict[str, Colu
     }
 
 
-def _read_limit(censor_at: Any) -> Column | None:
-    if censor_at is None:
+def _read_times(times: Any, name: str) -> Column | None:
+    if times is None:
         return None
-    column = read_column(censor_at, "`censor_at`")
+    column = read_column(times, name)
     shape = column.values.shape
     if shape[1:] not in ((), (1,)):
         raise DataError(
-            f"`censor_at` has shape {shape}. Give one time, or one for each row. "
-            "Replicates share it."
+            f"{name} has shape {shape}. Give one time, or one for each row. Replicates share it."
         )
     column.values = column.values.reshape(shape[:1])
+    return column
+
+
+def _read_limit(censor_at: Any, scheme: Any) -> Column | None:
+    if (column := _read_times(censor_at, "`censor_at`")) is None:
+        return None
+    if scheme is not None:
+        raise DataError("`scheme` and `censor_at` each say how rows are censored. Give only one.")
     if column.concrete:
         faulty = ~(column.values > -np.inf)
         column.refuse(faulty, "is {}. Give a time, or `inf` for a row that is never censored.")

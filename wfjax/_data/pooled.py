@@ -52,17 +52,11 @@ def _bounds(sample: Any) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def stand_ins(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """A finite value for each row: its finite bound, or the midpoint of its interval."""
-    start = np.where(lower == -np.inf, upper, lower)
-    end = np.where(upper == np.inf, lower, upper)
-    return np.where(start == end, start, start / 2 + end / 2)
-
-
 def refuse_paired(columns: Sequence[Column]) -> None:
     """Raise if there is any argument whose rows would have to be paired with pooled ones."""
     if columns:
         raise DataError(
             f"{columns[0].name} cannot go with CensoredData, which does not keep the order of its "
-            "rows. Pass the values as `data`, and mark the right-censored ones in `censored`."
+            "rows. Pass `wf.intervals(lower, upper)` as `data`, or pass the values and mark the "
+            "right-censored ones in `censored`."
         )

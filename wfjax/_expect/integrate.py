@@ -22,6 +22,7 @@ from wfjax._core.arrays import (
     put,
     take,
 )
+from wfjax._expect.at_risk import BETWEEN, AtRisk, moments_on_test
 from wfjax._expect.coordinates import NIL, Points
 from wfjax._expect.interpolate import MIN_LANES, interpolated
 from wfjax._expect.moments import Moments, from_nodes
@@ -45,6 +46,9 @@ _ROUNDING, _MAX_ROUNDING = 1e-14, 1e-3  # For each unit of the terms that cancel
 _ELEMENTS = 1 << 17  # Nodes times lanes times entries of the Hessian, in one pass.
 _BUDGET = 2e7  # Nodes that one refinement may spend, unless the first pass spent more.
 _FAR_END = 1e5  # A moving end this many times the parameters away is as good as infinite.
+
+
+_Censoring = Array | AtRisk | None  # At a time, at failures, or never.
 
 
 class Effort(NamedTuple):
@@ -77,14 +81,16 @@ def integrate(
     *,
     within: tuple[Array, Array] | None = None,
     censor_at: Array | None = None,
+    at_risk: AtRisk | None = None,
     directly: bool = False,
 ) -> Moments:
     """Moments on each of the lanes (rows, R) of `eta` and `features`.
 
-    They are over the values `within` (a, b], or of an observation censored at `censor_at`. Very
-    many lanes are interpolated, unless they are wanted `directly`.
+    They are over the values `within` (a, b], and of an observation censored at `censor_at`, or of a
+    unit in a test with so many `at_risk`. Very many lanes are interpolated, unless they are wanted
+    `directly`.
     """
-    arrays = eta, features, within, censor_at
+    arrays = eta, features, within, censor_at, at_risk
     if density.traced:
         return _integrate(density, order, effort, jnp, *arrays)
     if namespace(*jax.tree.leaves(arrays)) is jnp:
@@ -101,6 +107,7 @@ def _integrate(
     features: dict[str, Array],
     within: tuple[Array, Array] | None,
     censor_at: Array | None,
+    at_risk: AtRisk | None,
     directly: bool = False,
 ) -> Moments:
     limits = [*(within or ()), *([] if censor_at is None else [censor_at])]
@@ -112,17 +119,18 @@ def _integrate(
     def direct(eta: Array, features: dict[str, Array]) -> Moments:
         region = whole_support(density, eta, features)
         if within is not None:
-            region = _narrow(density, region, *map(flat, within))
+            region = narrow(density, region, *map(flat, within))
         limit = (
             None if censor_at is None else censor_at[0] if censor_at.size == 1 else flat(censor_at)
         )
         if xp is jnp:
-            return _apply(density, region, limit, order, effort.traced)
+            return _apply(density, region, at_risk or limit, order, effort.traced)
         unit_mass = within is None and not density.source.normalize
-        return _refine(density, (region, limit), order, effort.rules, unit_mass)
+        return _refine(density, (region, at_risk or limit), order, effort.rules, unit_mass)
 
     eta, features = xp.asarray(flat(eta)), {name: flat(a) for name, a in features.items()}
     alike = not directly and within is None and (censor_at is None or censor_at.size == 1)
+    alike = alike and at_risk is None
     if xp is np and order == 3 and alike and eta.shape[1] >= MIN_LANES and not few_values(density):
         moments = interpolated(density, eta, features, direct, TOLERANCE)
     else:
@@ -164,7 +172,8 @@ def whole_support(density: Density, eta: Array, features: dict[str, Array]) -> R
     return Region(eta, features, lower, upper)
 
 
-def _narrow(density: Density, region: Region, above: ArrayLike, up_to: ArrayLike) -> Region:
+def narrow(density: Density, region: Region, above: ArrayLike, up_to: ArrayLike) -> Region:
+    """The part of the region in (above, up_to]."""
     xp = namespace(region.lower, region.upper, above, up_to)
     if density.support.discrete:
         above, up_to = xp.floor(above) + 1, xp.floor(up_to)
@@ -175,7 +184,7 @@ def _narrow(density: Density, region: Region, above: ArrayLike, up_to: ArrayLike
 
 def _refine(
     density: Density,
-    task: tuple[Region, Array | None],
+    task: tuple[Region, _Censoring],
     order: int,
     rules: tuple[Rule, ...],
     unit_mass: bool,
@@ -185,7 +194,7 @@ def _refine(
     if density.support.discrete:
         rules, longest = _FIRST_SUMS + rules, longest_range(task[0])
 
-    def attempt(task: tuple[Region, Array | None], count: int, rule: Rule) -> Moments:
+    def attempt(task: tuple[Region, _Censoring], count: int, rule: Rule) -> Moments:
         size = int(_ELEMENTS / max(min(rule.nodes, longest), 1) / (m * m if order else 1))
         if count <= size:
             return _apply(density, *task, order, rule)
@@ -246,15 +255,23 @@ def _rounding(density: Density, region: Region) -> Array:
 
 
 def _apply(
-    density: Density, region: Region, censor_at: Array | None, order: int, rule: Rule
+    density: Density, region: Region, censoring: _Censoring, order: int, rule: Rule
 ) -> Moments:
-    if censor_at is None:
+    if censoring is None:
         nodes, terms = _at_nodes(density, region, order, rule)
         return from_nodes(terms[0], terms[1:], order, nodes.alternation, nodes.edge)
+    if isinstance(censoring, AtRisk):
+        nodes, terms = _at_nodes(density, region, order, rule._replace(between=BETWEEN))
+        return moments_on_test(nodes, terms, rule.nodes, censoring, order)
+    return _up_to_a_time(density, region, censoring, order, rule)
 
+
+def _up_to_a_time(
+    density: Density, region: Region, censor_at: Array, order: int, rule: Rule
+) -> Moments:
     # A censored observation is one more node, whose log-density is the log of the tail's mass.
-    tail = _apply(density, _narrow(density, region, censor_at, np.inf), None, min(order, 2), rule)
-    nodes, terms = _at_nodes(density, _narrow(density, region, -np.inf, censor_at), order, rule)
+    tail = _apply(density, narrow(density, region, censor_at, np.inf), None, min(order, 2), rule)
+    nodes, terms = _at_nodes(density, narrow(density, region, -np.inf, censor_at), order, rule)
     xp = namespace(terms[0], tail.log_mass)
     terms = [
         xp.concatenate([at_nodes, of_tail[..., None, :]], axis=-2)
@@ -264,8 +281,7 @@ def _apply(
     moments = from_nodes(terms[0], terms[1:], order, *marks)
     # The tail's error counts for less as it empties, though its score grows.
     extra = xp.nan_to_num(tail.error * xp.exp((tail.log_mass - moments.log_mass) / 2))
-    third_error = moments.third_error + extra if order == 3 else ABSENT
-    return moments._replace(error=moments.error + extra, third_error=third_error)
+    return moments.with_error(extra)
 
 
 def _at_nodes(

@@ -1,5 +1,6 @@
 """Moments of the score s and the Hessian H from weighted nodes, with their numerical error."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,21 @@ class Moments(NamedTuple):
             return [self.log_mass]
         return [self.log_mass, self.mean, self.hessian + self.information]
 
+    def with_error(self, extra: Array) -> "Moments":
+        """These, with the error of another integral on which they rest."""
+        third_error = ABSENT if self.third_error is ABSENT else self.third_error + extra
+        return self._replace(error=self.error + extra, third_error=third_error)
+
+
+def with_checks_of(whole: Moments, seen: Moments) -> Moments:
+    """The moments of what is `seen`, which pass the checks of the model only if `whole` does.
+
+    Those checks are of the mass, the mean score and Bartlett's identity, on the whole support.
+    """
+    hessian = whole.hessian + whole.information - seen.information
+    checked = seen._replace(log_mass=whole.log_mass, mean=whole.mean, hessian=hessian)
+    return checked.with_error(whole.error)
+
 
 def from_nodes(
     log_weight: Array,
@@ -73,12 +89,7 @@ def from_nodes(
     weight = computed_once(weight / mass)
     log_mass = top + xp.log(mass)
 
-    def error(terms: Array, scale: ArrayLike) -> Array:
-        """The worst of terms (k, N, lanes), each against its scale."""
-        from_halving = _HALVING * abs(_over_nodes(terms, alternation))
-        size = from_halving + _CUT * _over_nodes(abs(terms), edge)
-        return greatest(xp.where(size == 0, 0.0, size / scale))
-
+    error = functools.partial(rule_error, alternation=alternation, edge=edge)
     nil = xp.zeros(top.shape)
     if not order:
         return Moments(log_mass, nil if alternation is ABSENT else error(weight[None], 1.0))
@@ -110,10 +121,17 @@ def from_nodes(
     if order < 3:
         return moments
     return moments._replace(
-        skewness=_third(score, twice),
-        coupling=_third(once, hessian),
+        skewness=third_moment(score, twice),
+        coupling=third_moment(once, hessian),
         third_error=xp.maximum(second_error, third_error),
     )
+
+
+def rule_error(terms: Array, scale: ArrayLike, alternation: Array, edge: Array) -> Array:
+    """The worst error in the sums of terms (k, N, lanes) over the nodes, each against its scale."""
+    from_halving = _HALVING * abs(_over_nodes(terms, alternation))
+    size = from_halving + _CUT * _over_nodes(abs(terms), edge)
+    return greatest(namespace(size, scale).where(size == 0, 0.0, size / scale))
 
 
 def _in_long_runs(array: Array) -> Array:
@@ -130,7 +148,7 @@ def _over_nodes(a: Array, b: Array) -> Array:
     return total(a * b, -2)
 
 
-def _third(vectors: Array, matrices: Array) -> Array:
+def third_moment(vectors: Array, matrices: Array) -> Array:
     """Σ v_a M_bc over the nodes."""
     xp, m = namespace(vectors, matrices), len(vectors)
     if m <= 4:

@@ -36,6 +36,7 @@ class Rule(NamedTuple):
     nodes: int
     drop: float | None  # How far below its top the density is cut off. None sums from the lowest.
     split: bool = False  # Whether to give each piece between the density's landmarks its own nodes.
+    between: tuple[float, ...] = ()  # More points after each node, as shares of a step.
 
 
 class Region(NamedTuple):
@@ -117,7 +118,7 @@ def without_empty(density: Density, region: Region) -> tuple[Region, Mask | bool
 def place_nodes(density: Density, region: Region, rule: Rule) -> Nodes:
     if density.support.discrete:
         return _for_integers(density, region, rule)
-    return _trapezoid(*find_mass(density, region, rule), rule.nodes)
+    return _trapezoid(*find_mass(density, region, rule), rule.nodes, rule.between)
 
 
 def find_mass(density: Density, region: Region, rule: Rule) -> tuple[Interval, Place]:
@@ -141,13 +142,16 @@ def find_mass(density: Density, region: Region, rule: Rule) -> tuple[Interval, P
 
 
 @functools.cache
-def _grid(count: int) -> tuple[np.ndarray, ...]:
-    index = np.arange(count)[:, None]
-    return index / (count - 1), (-1.0) ** index, 1.0 * (index % (count - 1) == 0)
+def _grid(count: int, between: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+    index = np.repeat(np.arange(count), 1 + len(between))[:, None]
+    steps = index + np.tile((0.0, *between), count)[:, None]
+    return steps / (count - 1), (-1.0) ** index, 1.0 * (index % (count - 1) == 0)
 
 
-def _trapezoid(interval: Interval, place: Place, count: int) -> Nodes:
-    fraction, alternation, edge = _grid(count)
+def _trapezoid(
+    interval: Interval, place: Place, count: int, between: tuple[float, ...] = ()
+) -> Nodes:
+    fraction, alternation, edge = _grid(count, between)
     span = place.last - place.first
     shift, log_slope = stretch(place.first + span * fraction)
     points = interval.points(place.centre, place.width * shift)

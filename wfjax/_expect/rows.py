@@ -7,9 +7,12 @@ censoring scheme is one more `RowMoments`. Each is a tuple of arrays, so it can 
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from wfjax._core.arrays import Array
+from wfjax._expect.at_risk import BETWEEN, AtRisk
 from wfjax._expect.integrate import Effort, integrate, on_nodes
-from wfjax._expect.moments import Moments
+from wfjax._expect.moments import Moments, with_checks_of
 from wfjax._expect.monte_carlo import simulate_moments
 from wfjax._expect.nodes import BASIS, Nodes
 from wfjax._model.density import Density
@@ -30,11 +33,25 @@ class Quadrature(NamedTuple):
     """Integrals or sums over the support, on nodes that are placed for each row."""
 
     censor_at: Array | None = None  # Beyond this, an observation is known only to be so.
+    entry: Array | None = None  # Only what lies beyond this is ever seen.
+    at_risk: AtRisk | None = None  # If survivors are withdrawn at failures.
+
+    @property
+    def integrals(self) -> int:
+        """The work for each row, in plain integrals."""
+        if self.at_risk is not None:
+            return 1 + len(BETWEEN)
+        return 1 if self.censor_at is None else 2
 
     def __call__(
         self, density: Density, eta: Array, features: dict[str, Array], order: int, effort: Effort
     ) -> Moments:
-        return integrate(density, eta, features, order, effort, censor_at=self.censor_at)
+        within = None if self.entry is None else (self.entry, np.full((1, 1), np.inf))
+        task = density, eta, features, order, effort
+        seen = integrate(*task, within=within, censor_at=self.censor_at, at_risk=self.at_risk)
+        if within is None:
+            return seen
+        return with_checks_of(integrate(density, eta, features, 2, effort), seen)
 
 
 class KeptNodes(NamedTuple):

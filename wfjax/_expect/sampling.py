@@ -11,11 +11,11 @@ from scipy.special import logsumexp
 from wfjax._core.arrays import Array, ArrayLike, abs, in_parts, take
 from wfjax._core.errors import ModelError
 from wfjax._expect.coordinates import NIL, Interval, Points
-from wfjax._expect.integrate import whole_support
+from wfjax._expect.integrate import narrow, whole_support
 from wfjax._expect.locate import Place, stretch
 from wfjax._expect.nodes import Region, Rule, evaluate, find_mass, in_pieces, without_empty
 from wfjax._model.density import Density
-from wfjax._model.design import Design
+from wfjax._model.design import Design, of_rows
 
 _CELLS, _FEWEST_CELLS = 1 << 13, 1 << 9
 _MAX_ENTRIES = 1 << 23  # Rows times cells in one table, which then takes 270 MB.
@@ -46,25 +46,32 @@ class Form(NamedTuple):
     ends: tuple[float, float] | None  # If every row has the same, and one piece.
 
 
-def form_of(density: Density) -> Form:
+def form_of(density: Density, truncated: bool = False) -> Form:
     lower, upper = density.support.lower.number, density.support.upper.number
-    if lower is None or upper is None or density.landmarks.roots:
+    if lower is None or upper is None or density.landmarks.roots or truncated:
         return Form(density.support.discrete, None)
     return Form(density.support.discrete, (lower, upper))
 
 
 def invert_density(
-    density: Density, theta: Array, design: Design, chosen: range | None = None
+    density: Density,
+    theta: Array,
+    design: Design,
+    chosen: range | None = None,
+    entry: Array | None = None,
 ) -> Inverse:
-    """The table for the design's distinct rows, or for those `chosen`."""
-    cells = _MAX_ENTRIES >> (design.distinct - 1).bit_length()
+    """The table for the design's distinct rows, or for those `chosen`, beyond each `entry`."""
+    rows = design.distinct_with(entry)
+    cells = _MAX_ENTRIES >> (rows - 1).bit_length()
     cells = int(np.clip(cells, _FEWEST_CELLS, _CELLS))
     if chosen is not None:
-        design = design.rows(np.asarray(chosen))
-    rows = design.distinct
+        design, entry = design.rows(np.asarray(chosen)), of_rows(entry, np.asarray(chosen))
+        rows = design.distinct_with(entry)
     eta = np.broadcast_to(design.local(theta)[..., 0], (density.plain.size, rows))
     features = {name: value[..., 0] for name, value in design.features.items()}
     whole = whole_support(density, eta, features)
+    if entry is not None:
+        whole = narrow(density, whole, np.broadcast_to(entry[:, 0], rows), np.inf)
 
     def build(part: slice) -> Inverse:
         region, pieces = in_pieces(density, take(whole, part))
@@ -80,7 +87,8 @@ def invert_density(
             return array.swapaxes(0, 1).reshape(-1, array.shape[-1])
 
         log_mass = by_row(log_mass)
-        if not density.source.normalize and not (abs(logsumexp(log_mass, 0)) < 1e-4).all():
+        has_unit_mass = entry is None and not density.source.normalize
+        if has_unit_mass and not (abs(logsumexp(log_mass, 0)) < 1e-4).all():
             raise ModelError(
                 "The density is too irregular to invert numerically. Give wf.Model a `sampler`."
             )
@@ -176,10 +184,10 @@ def warn_of_rounding(density: Density, inverse: Inverse) -> None:
         return
     rows, cells = inverse.left.shape
 
-    def of_rows(part: slice) -> Array:
+    def of_part(part: slice) -> Array:
         return _rounded_share(Inverse(*(array[part] for array in inverse)))
 
-    share = in_parts(of_rows, rows, _ENTRIES_AT_ONCE // cells).max()
+    share = in_parts(of_part, rows, _ENTRIES_AT_ONCE // cells).max()
     if share > 1e-5:
         warnings.warn(
             f"A share {share:.2g} of the draws is closer to an end of the support than float64 can "

@@ -61,6 +61,12 @@ class TabulatedMass(NamedTuple):
     model: RowModel
     table: KindTable | TimeTable
 
+    def above(self, features: dict[str, Array], times: Array) -> "TabulatedMass | None":
+        """That of the same rows' tails above other times, if this table can give it."""
+        if not isinstance(self.table, TimeTable):
+            return None
+        return self._replace(table=self.table.at(self.model, self.model.features(features), times))
+
     def __call__(
         self,
         eta: Array,

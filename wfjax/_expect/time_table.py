@@ -32,6 +32,13 @@ class TimeTable(NamedTuple):
         """For one row of one replicate."""
         return self.cells.numbers_read(own_kinds=True)
 
+    def at(self, model: RowModel, features: dict[str, Array], times: Array) -> "TimeTable":
+        """The table for the same rows, censored at other times."""
+        xp, (lower, upper) = namespace(times), model.density.widest_ends(features)
+        on_line = Interval(lower, upper).coordinate(times)
+        on_line = xp.where(times <= lower, -np.inf, xp.where(times >= upper, np.inf, on_line))
+        return self._replace(time=on_line)
+
     def read(self, model: RowModel, free: Array) -> tuple[Array, Array, Mask]:
         """The logs of the scales and the standardised values, and where those are known."""
         xp, (first, length, count, known) = namespace(free, self.axis), self.axis
@@ -56,7 +63,4 @@ class TimeTables(NamedTuple):
 
     def at(self, table: TimeTable, features: dict[str, Array], times: Array) -> TimeTable:
         """One of the two, for rows with these features and censoring times (n or 1, R or 1)."""
-        lower, upper = self.model.density.widest_ends(features)
-        on_line = Interval(lower, upper).coordinate(times)
-        on_line = np.where(times <= lower, -np.inf, np.where(times >= upper, np.inf, on_line))
-        return table._replace(kind=self.kinds.of(features), time=on_line)
+        return table._replace(kind=self.kinds.of(features)).at(self.model, features, times)

@@ -32,6 +32,7 @@ class About:
     vector: bool
     censoring: str
     problem: Problem | None  # None if it holds tracers, which must not outlive their trace.
+    has_no_plan: bool = False
 
     @property
     def constraints_by_name(self) -> dict[str, Interval]:
@@ -43,7 +44,7 @@ class About:
 
     @property
     def has_expected_information(self) -> bool:
-        return self.censoring != NO_DESIGN
+        return not self.has_no_plan and self.censoring != NO_DESIGN  # An old pickle has only that.
 
     def setting(self) -> Setting:
         """The same in words, for a report."""
@@ -90,4 +91,5 @@ def about_problem(problem: Problem, method: str, traced: bool) -> About:
         vector=density.vector,
         censoring=problem.censoring,
         problem=None if traced else problem,
+        has_no_plan=problem.observed.plan is None,
     )

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from wfjax._core.arrays import take
 from wfjax._core.errors import DataError
 from wfjax._core.optional import require
 from wfjax._core.settings import quiet
@@ -67,6 +68,7 @@ class _Entry(NamedTuple):
     problem: Problem
     rows: Spans
     theta: np.ndarray
+    replicate: int
 
 
 class _Standing(NamedTuple):
@@ -124,7 +126,8 @@ def compare(fits: Mapping[Any, Fit], *, curvature: bool = False) -> Comparison:
     entries = []
     for label, fit in fits.items():
         problem, replicate, theta = fit._single(f"Comparing {label!r}")
-        entries.append(_Entry(label, fit, problem, rows_on(problem.sample, replicate), theta))
+        rows = rows_on(problem.sample, replicate)
+        entries.append(_Entry(label, fit, problem, rows, theta, replicate))
     # A regression's rows have an order, so one of those is the reference if there is any.
     reference = max(entries, key=lambda entry: bool(entry.problem.sample.covariates))
     for entry in entries:
@@ -163,11 +166,23 @@ def _check_same_data(first: _Entry, second: _Entry) -> None:
             f"the same rows{', in the same order' * ordered}. To model a transformation of the "
             "data, write it into the density with its Jacobian."
         )
+    if not np.array_equal(_late_entries(first), _late_entries(second)):
+        raise DataError(
+            f"{subject} were fitted with different times of `entry`, so their likelihoods are "
+            "conditional on different events. Give every model the same `entry`."
+        )
     if first.problem.density.support.discrete != second.problem.density.support.discrete:
         raise DataError(
             f"Of {subject}, one gives a probability mass and the other a density, whose "
             "codelengths and likelihoods are in different units. Compare models of one kind."
         )
+
+
+def _late_entries(entry: _Entry) -> np.ndarray:
+    """The different times of entry that hide a part of the support."""
+    problem, replicate = entry.problem, entry.replicate
+    times = take(problem.observed.parts[0].entry, [replicate])
+    return np.zeros(0) if times is None else np.unique(times[times > -np.inf])
 
 
 def _difference(a: Spans, b: Spans, ordered: bool) -> str:
@@ -216,7 +231,7 @@ def _judge_codelength(entry: _Entry) -> Verdict:
     """Whether a fit's codelength is the length of a message."""
     codelength = entry.fit.codelength
     if entry.problem.observed.plan is None:
-        return Verdict(False, "left or interval censoring has no expected information")
+        return Verdict(False, f"there is no expected information under {entry.problem.censoring}")
     if codelength == np.inf:
         return Verdict(False, "the prior is nil at the estimate")
     if not np.isfinite(codelength):

@@ -4,14 +4,23 @@ Shapes: d parameters, m local parameters, n rows, R lanes. An axis of rows or la
 one where all share a value.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from wfjax._core.arrays import Array, dot, namespace, total
 
 _MAX_PRODUCTS = 1 << 22  # 32 MB.
 _NARROW = 8  # Parameters.
+
+
+_Tree = TypeVar("_Tree")
+
+
+def of_rows(tree: _Tree, chosen: Array, axis: int = -2) -> _Tree:
+    """Some rows of every array. One with a single row is shared, and stays as it is."""
+    return jax.tree.map(lambda a: a if a.shape[axis] == 1 else a.take(chosen, axis=axis), tree)
 
 
 class Design(NamedTuple):
@@ -24,14 +33,12 @@ class Design(NamedTuple):
         counts = [value.shape[-2] for value in self.features.values()]
         return max([1 if self.matrix is None else self.matrix.shape[1], *counts])
 
-    def rows(self, chosen: Array) -> "Design":
-        def pick(array: Array, axis: int) -> Array:
-            return array if array.shape[axis] == 1 else array.take(chosen, axis=axis)
+    def distinct_with(self, *columns: Array | None) -> int:
+        """The same, if they may differ in these arrays (n or 1, R) too."""
+        return max([self.distinct, *(len(each) for each in columns if each is not None)])
 
-        return Design(
-            None if self.matrix is None else pick(self.matrix, 1),
-            {name: pick(value, -2) for name, value in self.features.items()},
-        )
+    def rows(self, chosen: Array) -> "Design":
+        return Design(of_rows(self.matrix, chosen, 1), of_rows(self.features, chosen))
 
     def local(self, theta: Array) -> Array:
         """Z θ, (m, n, R)."""

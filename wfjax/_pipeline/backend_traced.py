@@ -13,7 +13,6 @@ import numpy as np
 
 from wfjax._core.arrays import Array, Mask, MaskLike, frozen
 from wfjax._core.linear import scale_of
-from wfjax._data.intake import Sample
 from wfjax._pipeline.backend import Backend, Solution
 from wfjax._solve import newton
 from wfjax._solve.state import Settings, State, Stop
@@ -91,17 +90,6 @@ def has_invalid_rows(criterion: Criterion, observed: Observed) -> MaskLike:
     if part.weights is not None:
         bad = bad & (part.weights != 0)
     return bad.reshape(-1, bad.shape[-1]).any(axis=0)
-
-
-def breaks_design(sample: Sample) -> Mask:
-    """Which replicates have a bad weight, or an exact value beyond its `censor_at`."""
-    bad = jnp.zeros(sample.values.shape[:2], bool)
-    if sample.weights is not None:
-        bad = bad | ~(jnp.isfinite(sample.weights) & (sample.weights >= 0))
-    if sample.censor_at is not None:
-        exact = True if sample.lower is None else sample.lower == sample.upper
-        bad = bad | (exact & (sample.values > sample.censor_at))
-    return bad.any(axis=1)
 
 
 def _solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:

@@ -52,16 +52,20 @@ _SHARE_OF_FLAT_DIRECTION = 1e-3  # A parameter with less of it is there by round
 def check_short_cuts(problem: Problem, theta: Array, replicate: int) -> None:
     """Hold the user's `fisher` and `logsf` against the density, at one estimate (d, 1)."""
     check_closed_form(problem.density, theta, problem.sample.covariates_of(replicate))
-    _check_logsf(problem, theta, replicate)
-
-
-def _check_logsf(problem: Problem, theta: Array, replicate: int) -> None:
-    density = problem.density
-    if density.logsf is None or len(problem.observed.parts) == 1 or density.source.normalize:
+    if problem.density.logsf is None or problem.density.source.normalize:
         return
-    censored = take(problem.observed.parts[1], [replicate])._replace(up_to=None)
-    assert censored.weights is not None  # They mark the censored rows.
-    counted = np.isfinite(censored.above[:, 0]) & (censored.weights[:, 0] > 0)
+    exact, *censored = problem.observed.parts
+    for part in (
+        censored if exact.entry is None else [*censored, exact.visible._replace(weights=None)]
+    ):
+        _check_logsf(problem.density, take(part, [replicate]), theta)
+
+
+def _check_logsf(density: Density, censored: Part, theta: Array) -> None:
+    assert density.logsf is not None
+    counted = np.isfinite(censored.above[:, 0])
+    if censored.weights is not None:
+        counted &= censored.weights[:, 0] > 0
     if not (rows := np.flatnonzero(counted)[:_LOGSF_ROWS]).size:
         return
     censored = Part(censored.design.rows(rows), None, above=censored.above[rows])

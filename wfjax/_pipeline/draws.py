@@ -10,6 +10,7 @@ import numpy as np
 
 from wfjax._core.arrays import Array, namespace
 from wfjax._data.intake import Rows, Sample
+from wfjax._data.intervals import stand_ins
 from wfjax._expect.monte_carlo import sampler_of
 from wfjax._expect.sampling import (
     MAX_TABLE_ROWS,
@@ -27,6 +28,7 @@ from wfjax._model.design import Design
 from wfjax._model.source import KEY
 from wfjax._pipeline import transfer
 from wfjax._pipeline.blocks import Kernel, run_blocks
+from wfjax._theory.censoring import late_entry
 
 _GENERATOR = "threefry2x32"
 
@@ -91,12 +93,13 @@ class Draws:
             return run_blocks(*task, stay=stay, replicates_last=False)
 
         def by_inversion(rows: range, inverse: Inverse) -> Array:
-            return run(invert_block, (n, len(rows), form_of(density)), (words, rows.start, inverse))
+            form = form_of(density, truncated=self._entry is not None)
+            return run(invert_block, (n, len(rows), form), (words, rows.start, inverse))
 
-        if density.source.sampler is not None:
+        if density.source.sampler is not None and self._entry is None:
             inputs = {**self.rows.covariates, **name_variables(density.parameters, self.theta)}
             return run(sample_block, (n, density.source.sampler), (words, inputs))
-        if self._design.distinct <= MAX_TABLE_ROWS:
+        if self._design.distinct_with(self._entry) <= MAX_TABLE_ROWS:
             return by_inversion(range(n), self._whole_inverse)
         runs = [range(n)[start : start + MAX_TABLE_ROWS] for start in range(0, n, MAX_TABLE_ROWS)]
         parts = [by_inversion(rows, self._inverse(rows)) for rows in runs]
@@ -107,11 +110,16 @@ class Draws:
         return self.density.design({name: v[None] for name, v in self.rows.covariates.items()})
 
     @functools.cached_property
+    def _entry(self) -> Array | None:
+        entry = self.rows.entry
+        return late_entry(self.density, self._design, None if entry is None else entry[:, None])
+
+    @functools.cached_property
     def _whole_inverse(self) -> Inverse:
         return self._inverse(None)
 
     def _inverse(self, rows: range | None) -> Inverse:
-        inverse = invert_density(self.density, self.theta, self._design, rows)
+        inverse = invert_density(self.density, self.theta, self._design, rows, self._entry)
         warn_of_rounding(self.density, inverse)
         return inverse
 
@@ -124,9 +132,25 @@ def as_observed(rows: Rows, values: Array) -> Sample:
     if censor_at is not None:
         upper = xp.where(values > censor_at, np.inf, values)
         lower = values = xp.minimum(values, censor_at)
+    if rows.scheme is not None:
+        lower, upper = rows.scheme.censor(values)
+        values = stand_ins(lower, upper)
+    entry = None if rows.entry is None else np.broadcast_to(rows.entry, (1, n))
     covariates: dict[str, Array] = {
         name: np.broadcast_to(value, (1, n, *value.shape[1:]))
         for name, value in rows.covariates.items()
     }
     invalid = np.zeros(count, bool)
-    return Sample(values, lower, upper, covariates, rows.columns, None, censor_at, invalid)
+    return Sample(
+        values,
+        lower,
+        upper,
+        covariates,
+        rows.columns,
+        None,
+        censor_at,
+        invalid,
+        None,
+        entry,
+        rows.scheme,
+    )

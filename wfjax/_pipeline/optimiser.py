@@ -45,7 +45,7 @@ def _value_and_gradient(
         value, gradient = criterion.prior.log_density(point.theta, 1)
     for part in observed.parts:
         # An integral needs second derivatives for its own check.
-        integrated = part.values is ABSENT or density.source.normalize
+        integrated = part.values is ABSENT or part.entry is not None or density.source.normalize
         terms, error = rows_of(density, part, point.theta, 2 if integrated else 1)
         value = value + part.weighted(np.where(error <= USABLE, terms[0], np.nan)).sum(axis=0)
         gradient = gradient + part.design.pull(part.weighted(terms[1]))

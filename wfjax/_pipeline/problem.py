@@ -21,11 +21,13 @@ from wfjax._model.model import Model
 from wfjax._model.predictors import match_columns
 from wfjax._model.prior import JointPrior, read_prior
 from wfjax._model.signature import Signature, check_names, find_layout, listed
+from wfjax._pipeline.contradictions import check_design
 from wfjax._pipeline.outside import check_support
 from wfjax._pipeline.user_starts import Starts, UserStarts
 from wfjax._solve.external import check_solver
 from wfjax._theory.censoring import NO_DESIGN, Observed, observe
 from wfjax._theory.criterion import METHODS, Criterion
+from wfjax._theory.scheme import settle
 
 # In standard errors. Newton's method doubles its digits at each step, so these come cheaply.
 TOLERANCE = 1e-8
@@ -103,10 +105,13 @@ class Problem:
         """What a method minimises or solves, if it is defined for these data."""
         check_method(method)
         if self.observed.plan is None and method != "ml":
-            raise DataError(
+            message = (
                 f"Method {method!r} needs the expected information, which is not defined under "
-                f'{NO_DESIGN}. Use method="ml", which falls back on the observed information.'
+                f'{self.censoring}. Use method="ml", which falls back on the observed information.'
             )
+            if self.censoring == NO_DESIGN:
+                message += " If the ends are times of inspection, give `wf.schemes.inspections`."
+            raise DataError(message)
         return Criterion(self.density, method, self.prior)
 
 
@@ -166,6 +171,9 @@ def pose(
         density, inferred = complete(model, source, point, sample.covariates_of(first))
         if init is not None and not callable(init):
             check_inside(density, point, inferred, argument)
+        if sample.scheme is not None:
+            scheme = settle(sample.scheme, density, sample.size_of(first))
+            sample = dataclasses.replace(sample, scheme=scheme)
         observed, censoring = observe(density, sample)
     outside = check_support(density, sample, observed, batch, "support" in inferred)
     return Problem(
@@ -176,7 +184,7 @@ def pose(
         sample=sample,
         observed=observed,
         censoring=censoring,
-        invalid=sample.invalid | outside,
+        invalid=sample.invalid | outside | check_design(density, sample, observed, batch),
         starts=user_starts.flat(layout, values),
         options=_checked_options(options, bounds, density),
     )

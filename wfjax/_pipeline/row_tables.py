@@ -74,7 +74,9 @@ def wants_row_tables(problem: Problem, replicates: int) -> bool:
 
 def _wants_moments(problem: Problem) -> bool:
     plan = problem.observed.plan
-    return plan is not None and (plan.censor_at is not None or not is_tabulated_whole(problem))
+    if plan is None or plan.source is not None:  # A scheme or late entry has its own moments.
+        return False
+    return plan.censor_at is not None or not is_tabulated_whole(problem)
 
 
 def with_row_tables(problem: Problem, pilot: Pilot, replicates: int) -> Problem:
@@ -87,8 +89,8 @@ def with_row_tables(problem: Problem, pilot: Pilot, replicates: int) -> Problem:
     if plan is not None and _wants_moments(problem):
         plan = maker.with_moments(plan)
     parts = [exact, *map(maker.with_tails, censored)]
-    if problem.density.source.normalize:
-        parts = [maker.with_whole_mass(part) for part in parts]
+    if problem.density.source.normalize or exact.entry is not None:
+        parts = [part._replace(whole=maker.with_tails(part.visible).tails) for part in parts]
     return dataclasses.replace(problem, observed=Observed(parts, plan, size))
 
 
@@ -134,11 +136,6 @@ class _Maker:
             within = _without_idle_intervals(part)
             table = self._on_a_box(functools.partial(tabulate_mass, self._model, features, within))
         return part if table is None else part._replace(tails=TabulatedMass(self._model, table))
-
-    def with_whole_mass(self, part: Part) -> Part:
-        features = self._features(part.design)
-        table = self._on_a_box(functools.partial(tabulate_mass, self._model, features, WHOLE_LINE))
-        return part if table is None else part._replace(whole=TabulatedMass(self._model, table))
 
     @functools.cached_property
     def _time_tables(self) -> TimeTables | None:
@@ -194,7 +191,8 @@ class _Maker:
         rows = self._model.rows(plan.design.local(theta), plan.design.features).with_stand_ins()
         if rows.bend is not None:
             task = self._model.density, rows.phi, rows.features, 2, QUICK
-            moments = Quadrature(plan.censor_at)(*task)._replace(bend=rows.bend)
+            source = plan.source or Quadrature(plan.censor_at)
+            moments = source(*task)._replace(bend=rows.bend)
             expected = expected._replace(moments=moments)
         leverages = diagonal(expected.push(covariance)) * diagonal(expected.moments.information)
         return float(np.fmax(expected.weighted(leverages.max(axis=0) ** 1.5).sum(), 1.0))
@@ -215,9 +213,8 @@ class _Maker:
 
 def _without_idle_intervals(part: Part) -> tuple[Array, Array]:
     """Each row's interval. A row of no weight takes that of one with weight, to be no new kind."""
-    assert part.weights is not None
     ends = part.above, WHOLE_LINE[1] if part.up_to is None else part.up_to
-    if all(end.shape[-1] == 1 for end in ends):
+    if part.weights is None or all(end.shape[-1] == 1 for end in ends):
         return ends
     counts, *whole = np.broadcast_arrays(np.asarray(part.weights) > 0, *map(np.asarray, ends))
     rows, first = np.arange(len(counts)), counts.argmax(axis=1)

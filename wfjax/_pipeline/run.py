@@ -16,8 +16,9 @@ from wfjax._core.progress import progress_bar
 from wfjax._pipeline.backend import Backend
 from wfjax._pipeline.backend_compiled import CompiledBackend
 from wfjax._pipeline.backend_numpy import NumPyBackend
-from wfjax._pipeline.backend_traced import TracedBackend, breaks_design, has_invalid_rows
+from wfjax._pipeline.backend_traced import TracedBackend, has_invalid_rows
 from wfjax._pipeline.blocks import read_devices, side_by_side
+from wfjax._pipeline.contradictions import breaks_design
 from wfjax._pipeline.estimate import Estimates, estimate
 from wfjax._pipeline.problem import Problem
 from wfjax._pipeline.schedule import schedule
@@ -78,7 +79,7 @@ def _estimate_traced(problem: Problem, method: str) -> Estimates:
     criterion = dataclasses.replace(criterion, prior=dataclasses.replace(prior, traced={}))
     given = problem.starts.at(np.arange(len(problem.invalid)))
     options = problem.options._replace(solver=None)
-    invalid = breaks_design(problem.sample) | problem.invalid
+    invalid = breaks_design(problem.density, problem.sample, problem.observed) | problem.invalid
     arrays = problem.observed, given, invalid, options, problem.like_rows
     # A density that closes over a tracer cannot be kept for another call.
     run = _on_tracers if problem.density.traced else _on_tracers_compiled

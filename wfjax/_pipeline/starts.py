@@ -205,8 +205,10 @@ def _likelihoods(
 
 
 def _ranking_rows(criterion: Criterion, observed: Observed) -> Part:
-    """Censored rows count as exact here. A moving support must hold every row."""
+    """Rows count as exact and untruncated here. A moving support must hold every row."""
     part = observed.parts[0]
+    if part.entry is not None:
+        part = part._replace(entry=None, whole=None)
     if len(observed.parts) > 1 and part.weights is not None:
         inside = part.values > (criterion.density.support.lower.number or 0.0)
         part = part._replace(weights=1.0 * ((part.weights > 0) | inside))

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from wfjax._expect.grouped import Grouped
 from wfjax._expect.integrate import QUICK, few_values
 from wfjax._expect.monte_carlo import DRAWS
+from wfjax._expect.rows import Quadrature
 from wfjax._expect.tabulated import TabulatedMoments
 from wfjax._pipeline.problem import Problem
 from wfjax._theory.likelihood import uses_logsf
@@ -27,7 +29,9 @@ def in_likelihood(problem: Problem) -> int:
     rows = integrals = 0
     for part in observed.parts:
         rows += exact.values.shape[-2] if part is exact else len(part.above)
-        integrals += part.design.distinct * (density.source.normalize and part.whole is None)
+        if part.whole is None and (part.entry is not None or density.source.normalize):
+            closed = uses_logsf(density, part.visible)
+            integrals += part.design.distinct_with(part.entry) * (not closed)
     for part in censored:
         integrals += len(part.above) * (part.tails is None and not uses_logsf(density, part))
     numbers = (rows * (exact.design.matrix is not None) + integrals * _nodes(problem)) * _terms(m)
@@ -48,8 +52,10 @@ def in_moments(problem: Problem) -> int:
 def in_integrals(problem: Problem) -> int:
     """How many they would without a table."""
     plan, m = problem.observed.plan_or_uncensored, problem.density.plain.size
-    pieces = 1 if plan.censor_at is None else 2
-    return len(plan.weights) * (2 * m**3 + pieces * _nodes(problem) * _terms(m))
+    source = plan.source
+    if not isinstance(source, Quadrature | Grouped):
+        source = Quadrature(plan.censor_at)
+    return len(plan.weights) * (2 * m**3 + source.integrals * _nodes(problem) * _terms(m))
 
 
 def _terms(m: int) -> int:

@@ -138,7 +138,8 @@ def _facts(setting: Setting, results: Results) -> dict[str, str]:
     if setting.method != "wf":
         facts["Prior"] += " (for the codelength only)"
     if results.censored is not None:
-        facts["Observations"] += f", of which {span(results.censored)} censored"
+        censored, exact = span(results.censored), span(results.n - results.censored)
+        facts["Observations"] += f", of which {censored} censored and {exact} exact"
     if setting.censoring:
         facts["Censoring"] = setting.censoring
     if not results.status.ndim:

@@ -74,7 +74,7 @@ def _differences(stored: Plan, asked: Plan) -> list[str]:
             differences.append(f"the {part} ({detail})")
     # A design may take in the sample size, whose change is named already.
     if _sizes(stored) == _sizes(asked) and _digests(stored, "design") != _digests(asked, "design"):
-        differences.append("the design (covariates or censor_at)")
+        differences.append("the design (covariates or censor_at, entry or scheme)")
     if not differences and not _same_scenarios(stored, asked):
         differences.append("the scenarios (their number or order)")
     return differences

@@ -64,10 +64,14 @@ class Scenario:
         covariates: Any,
         censor_at: Any,
         devices: Any,
+        entry: Any = None,
+        scheme: Any = None,
     ) -> None:
         for method in methods:
             check_method(method)
-        self._new_member = functools.partial(member_of, model, params, n, covariates, censor_at)
+        self._new_member = functools.partial(
+            member_of, model, params, n, covariates, censor_at, entry=entry, scheme=scheme
+        )
         self._member = member = self._new_member()
         density, self._methods, self._given_prior = member.density, methods, prior
         self._prior, self._devices = member.prior(prior, methods), read_devices(devices)
@@ -96,13 +100,16 @@ class Scenario:
         first_prior = self._member.prior(_as_first_read(self._given_prior, density), [])
         design = [(n, v.shape, v.tobytes()) for n, v in sorted(rows.covariates.items())]
         limit = None if rows.censor_at is None else rows.censor_at.tobytes()
+        # Each enters only if it is there, so that older checkpoints keep their key.
+        observation = [] if rows.entry is None else [rows.entry.tobytes()]
+        observation += [] if rows.scheme is None else [repr(rows.scheme).encode()]
         graphs = [*density.source.roots, *density.support[:2]]
         return {
             "model": key_of((first_digest(graphs), *model), (full_digest(graphs), *model)),
             "prior": key_of(
                 _prior_by(first_digest, first_prior), _prior_by(full_digest, self._prior)
             ),
-            "design": hashed((design, limit)),
+            "design": hashed((design, limit, *observation)),
         }
 
     @quiet

@@ -30,6 +30,8 @@ def simulate(
     prior: Any = None,
     covariates: Mapping[str, Any] | None = None,
     censor_at: Any = None,
+    entry: Any = None,
+    scheme: Any = None,
     seed: int = 0,
     keep_estimates: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -58,6 +60,8 @@ def simulate(
         prior: The prior for "wf", as in `fit`. The default is Jeffreys', which makes it ML.
         covariates: `{name: array}` with one row per observation, the same in every replicate.
         censor_at: The time at which observations are right-censored, a scalar or one per row.
+        entry: The time beyond which each row is drawn, a scalar or one per row.
+        scheme: One of `wf.schemes`, by which each sample is censored.
         seed: An integer from 0 to 2**63 - 1.
         keep_estimates: Whether to keep every estimate, at 8 bytes each and up to 8 GB. If False,
             memory does not grow with `replicates`, and the summaries are the same.
@@ -109,6 +113,8 @@ def simulate(
                 prior=prior,
                 covariates=covariates,
                 censor_at=censor_at,
+                entry=entry,
+                scheme=scheme,
                 devices=devices,
             )
             scenarios.append(scenario)

@@ -9,14 +9,16 @@ import numpy as np
 from wfjax._core.arrays import ABSENT, Array, is_traced, namespace
 from wfjax._core.errors import DataError
 from wfjax._core.kinds import Kinds
-from wfjax._data.intake import Sample
+from wfjax._data.intake import Rows, Sample
 from wfjax._expect.information import Plan
+from wfjax._expect.rows import Quadrature
 from wfjax._model.density import Density, lanes_last
-from wfjax._model.design import Design
+from wfjax._model.design import Design, of_rows
+from wfjax._theory.assumed import assumed_plan
 from wfjax._theory.likelihood import Part
+from wfjax._theory.scheme import Scheme, Seen
 
-_MAX_PLAN_ROWS = 20_000
-_LEAST_TIMES = 16
+_NO_END = np.full((1, 1), np.inf)
 NO_DESIGN = "left or interval censoring, for which no design is known"
 
 
@@ -45,29 +47,37 @@ class Observed(NamedTuple):
         return self.plan or Plan(design, np.ones((design.distinct, 1)))
 
     def for_data_of(self, other: "Observed") -> "Observed":
-        """These rows, with the values and weights of other replicates of the same design."""
-        pairs = zip(self.parts, other.parts, strict=True)
-        parts = [own._replace(values=new.values, weights=new.weights) for own, new in pairs]
+        """These rows and their tables, with the data of other replicates of the same design."""
+        parts = []
+        for own, new in zip(self.parts, other.parts, strict=True):
+            tails = own.tails
+            if tails is not None and not _are_same_times(own.above, new.above):
+                tails = tails.above(new.design.features, new.above)
+            parts.append(new._replace(tails=tails, whole=own.whole))
         return Observed(parts, self.plan, other.size)
 
 
+def _are_same_times(first: Array, second: Array) -> bool:
+    return first.shape[-1] == 1 and np.array_equal(first, second)
+
+
 def observe_draws(density: Density, sample: Sample) -> Observed:
-    """`observe`, for draws that are censored only at `censor_at`. They stay on their device."""
-    uncensored = dataclasses.replace(sample, lower=None, upper=None, censor_at=None)
-    (exact,), _, size = observed = observe(density, uncensored)[0]
+    """`observe`, for draws that are censored only by their design. They stay on their device."""
     if sample.lower is None or sample.upper is None or sample.censor_at is None:
-        return observed
+        return observe(density, sample)[0]
+    uncensored = dataclasses.replace(sample, lower=None, upper=None, censor_at=None)
+    (exact,), _, size = observe(density, uncensored)[0]
     design, censored = exact.design, (sample.lower < sample.upper).T
     times = sample.censor_at[:, None]
-    plan = plan_of(design, np.ones(times.shape), times)
+    plan = plan_of(design, np.ones(times.shape), times, exact.entry)
     # A row that is never censored, or always is, adds no tail to the likelihood.
-    can_tell = (times < np.inf) & ~_covers_support(density, design, times, np.full((1, 1), np.inf))
+    can_tell = (times < np.inf) & ~_covers_support(density, design, times, _NO_END)
     if not (rows := np.flatnonzero(can_tell)).size:
         return Observed([exact._replace(weights=1.0 * ~censored)], plan, size)
     weights = 1.0 * censored[rows]
     if len(plan.weights) == 1:
         rows, weights = rows[:1], weights.sum(axis=0, keepdims=True)
-    tails = Part(design.rows(rows), weights, above=times[rows])
+    tails = Part(design.rows(rows), weights, above=times[rows], entry=of_rows(exact.entry, rows))
     return Observed([exact._replace(weights=1.0 * ~censored), tails], plan, size)
 
 
@@ -77,47 +87,97 @@ def observe(density: Density, sample: Sample) -> tuple[Observed, str]:
     values, n = lanes_last(sample.values.swapaxes(0, 1), 2), sample.values.shape[1]
     given = None if sample.weights is None else sample.weights.T
     weights = np.ones((n, 1)) if given is None else given
-    exact, size = Part(design, given, values), weights.sum(axis=0)
+    entry = late_entry(density, design, None if sample.entry is None else sample.entry.T)
+    exact, size = Part(design, given, values, entry=entry), weights.sum(axis=0)
+    if sample.scheme is not None:
+        return _under_scheme(density, sample, exact, weights)
     censor_at = None if sample.censor_at is None else sample.censor_at[:, None]
     words = "" if censor_at is None else "at the given censor_at"
     if sample.lower is None or sample.upper is None:
         _check_marked(density, sample, values, censor_at)
-        return Observed([exact], plan_of(design, weights, censor_at), size), words
+        return Observed([exact], plan_of(design, weights, censor_at, entry), size), words
 
     lower, upper = sample.lower.T, sample.upper.T
-    censored = lower < upper
-    informative = censored & ~_covers_support(density, design, lower, upper)
-    parts = [
-        exact._replace(weights=weights * ~censored),
-        _censored_part(design, weights * informative, lower, upper),
-    ]
+    parts, censored = _sorted_rows(density, exact, lower, upper), lower < upper
     if is_traced(censored):
         if censor_at is None:
-            raise DataError("With traced censored data, give the design's `censor_at` as well.")
+            raise DataError(
+                "With traced censored data, give the design's `censor_at` or `scheme` as well."
+            )
     elif (censored & (upper < np.inf)).any():
         return Observed(parts, None, size), NO_DESIGN
     if censor_at is not None:
-        return Observed(parts, plan_of(design, weights, censor_at), size), words
-    times, shares = censoring_times(lower, censored, weights)
-    words = "by the Kaplan-Meier estimate of the censoring times"
-    if len(times) == 1:
-        words = "type I" + (f", at {times[0, 0]:g}" if times.size == 1 else "")
-    elif design.distinct > 1 and len(times) > (most := max(_MAX_PLAN_ROWS // n, _LEAST_TIMES)):
-        times, shares = _pooled(times, shares, most)
-        words += f", pooled to {most} times"
-    weights = weights if design.distinct > 1 else size[None]
-    rows, columns = np.divmod(np.arange(len(weights) * len(times)), len(times))
-    plan = Plan(design.rows(rows), weights[rows] * shares[columns], times[columns])
+        return Observed(parts, plan_of(design, weights, censor_at, entry), size), words
+    plan, words = assumed_plan(density, sample, exact)
     return Observed(parts, plan, size), words
 
 
-def plan_of(design: Design, weights: Array, censor_at: Array | None) -> Plan:
+def _under_scheme(
+    density: Density, sample: Sample, exact: Part, weights: Array
+) -> tuple[Observed, str]:
+    scheme, design, size = sample.scheme, exact.design, weights.sum(axis=0)
+    seen = seen_in(sample, exact.entry)
+    if obstacle := scheme.obstacle(density.support, design.distinct_with(exact.entry) == 1):
+        parts = _sorted_rows(density, exact, seen.lower.T, seen.upper.T)
+        return Observed(parts, None, size), obstacle
+    parts = [exact._replace(weights=weights * (seen.lower == seen.upper).T)]
+    if len((censored := scheme.censored_part(design, seen)).above):
+        parts.append(censored)
+    if scheme.size is not None:  # Every replicate then has the same plan, whatever its weights.
+        weights = np.ones((scheme.size, 1))
+    return Observed(parts, plan_of(design, weights, None, exact.entry, scheme), size), scheme.label
+
+
+def seen_in(sample: Sample, entry: Array | None) -> Seen:
+    """The sample as a scheme reads it, with the `entry` (n, R) of its rows."""
+    lower, upper = sample.lower, sample.upper
+    if lower is None or upper is None:
+        lower = upper = sample.values
+    return Seen(lower, upper, sample.weights, None if entry is None else entry.T)
+
+
+def late_entry(density: Density, design: Design, entry: Array | None) -> Array | None:
+    """The times of entry (n or 1, R), with -∞ for one that hides nothing. None if none does."""
+    if entry is None:
+        return None
+    if density.vector:
+        raise DataError("`entry` needs scalar observations, and these are vectors. Leave it out.")
+    hides_nothing = _covers_support(density, design, entry, _NO_END)
+    entry = namespace(entry, hides_nothing).where(hides_nothing, -np.inf, entry)
+    if is_traced(entry):
+        return entry
+    if np.all(hides_nothing):
+        return None
+    return entry[:1] if (entry == entry[:1]).all() else entry
+
+
+def plan_of_rows(density: Density, design: Design, rows: Rows, weights: Array) -> Plan:
+    """That of a design without data."""
+    censor_at, entry = (None if t is None else t[:, None] for t in (rows.censor_at, rows.entry))
+    entry, scheme = late_entry(density, design, entry), rows.scheme
+    if scheme and (obstacle := scheme.obstacle(density.support, design.distinct_with(entry) == 1)):
+        raise DataError(
+            f"The expected information is not defined under {obstacle}. Leave out `scheme`, and "
+            "give a `censor_at` that comes close to it."
+        )
+    return plan_of(design, weights, censor_at, entry, scheme)
+
+
+def plan_of(
+    design: Design,
+    weights: Array,
+    censor_at: Array | None,
+    entry: Array | None = None,
+    scheme: Scheme | None = None,
+) -> Plan:
     """Rows that are alike need their expectations taken only once."""
     if censor_at is not None and not is_traced(censor_at) and (censor_at == censor_at[0]).all():
         censor_at = None if censor_at[0, 0] == np.inf else censor_at[:1]
-    if design.distinct == 1 and (censor_at is None or len(censor_at) == 1):
+    if design.distinct_with(censor_at, entry) == 1:
         weights = weights.sum(axis=0, keepdims=True)
-    return Plan(design, weights, censor_at)
+    if scheme is not None:
+        return Plan(design, weights, None, scheme.moments(entry))
+    return Plan(design, weights, censor_at, None if entry is None else Quadrature(censor_at, entry))
 
 
 def _check_marked(density: Density, sample: Sample, values: Array, censor_at: Array | None) -> None:
@@ -140,50 +200,33 @@ def _covers_support(density: Density, design: Design, above: Array, up_to: Array
     return holds_lowest & (up_to >= highest)
 
 
-def _censored_part(design: Design, weights: Array, lower: Array, upper: Array) -> Part:
-    if is_traced((lower, upper)):  # Only a mask can be traced, and it marks the right-censored.
-        return Part(design, weights, above=lower)
+def _sorted_rows(density: Density, rows: Part, lower: Array, upper: Array) -> list[Part]:
+    """The exact and the censored among the rows, whose bounds are (n, R)."""
+    weights, censored = 1.0 if rows.weights is None else rows.weights, lower < upper
+    if rows.entry is not None:
+        start = namespace(lower, rows.entry).maximum(lower, rows.entry)
+        lower = namespace(start, censored).where(censored, start, lower)
+    informative = censored & ~_covers_support(density, rows.design, lower, upper)
+    tails = _censored_part(rows.design, weights * informative, lower, upper, rows.entry)
+    return [rows._replace(weights=weights * ~censored), tails]
+
+
+def _censored_part(
+    design: Design, weights: Array, lower: Array, upper: Array, entry: Array | None
+) -> Part:
+    if is_traced((lower, upper)):  # `breaks_design` sees to it that these are right-censored.
+        return Part(design, weights, above=lower, entry=entry)
     censored = lower < upper
-    if design.distinct == 1 and not is_traced(weights):
+    if design.distinct_with(entry) == 1 and not is_traced(weights):
         # Like rows in one interval have one probability, so few intervals need only their counts.
         ends = {"above": lower[censored][:, None], "up to": upper[censored][:, None]}
         if (kinds := Kinds.among(ends, most=len(lower))) is not None:
             counts = np.zeros((len(kinds), lower.shape[1]))
             np.add.at(counts, (kinds.of(ends)[:, 0], np.nonzero(censored)[1]), weights[censored])
             above, up_to = kinds.values.values()
-            return Part(design, counts, ABSENT, above, None if (up_to == np.inf).all() else up_to)
+            right = (up_to == np.inf).all()
+            return Part(design, counts, ABSENT, above, None if right else up_to, entry)
     rows = np.flatnonzero(censored.any(axis=1))
     upper = np.where(censored, upper, np.inf)[rows]
-    right = (upper == np.inf).all()
-    return Part(design.rows(rows), weights[rows], ABSENT, lower[rows], None if right else upper)
-
-
-def censoring_times(times: Array, censored: Array, weights: Array) -> tuple[Array, Array]:
-    """The Kaplan-Meier distribution of the censoring time in each replicate: values and shares.
-
-    A failure at a censoring time comes first. What is left after the last time is never censored.
-    """
-    xp, count = namespace(weights), times.shape[1]
-    each = np.arange(count)
-    order = np.lexsort((censored, times), axis=0)
-    times, censored = times[order, each], censored[order, each]
-    weights = xp.broadcast_to(weights, times.shape)[order, each]
-    at_risk = xp.cumsum(weights[::-1], axis=0)[::-1]
-    left = xp.cumprod(1 - censored * weights / xp.where(at_risk > 0, at_risk, 1.0), axis=0)
-    # Keep the last censored row at each time, and an infinite time unless nothing can be left.
-    tied = np.concatenate([times[1:] == times[:-1], np.zeros((1, count), bool)])
-    kept = np.concatenate([censored & ~tied, ~censored[-1:] | (xp is not np or left[-1:] > 0)])
-    times = np.concatenate([times, np.full((1, count), np.inf)])
-    left = xp.concatenate([left, xp.zeros((1, count))])
-    first = np.argsort(~kept, axis=0, kind="stable")[: kept.sum(axis=0).max()]
-    kept = kept[first, each]
-    left = xp.where(kept, left[first, each], 0.0)
-    shares = -xp.diff(left, axis=0, prepend=1.0)
-    return np.where(kept, times[first, each], np.inf), shares
-
-
-def _pooled(times: Array, shares: Array, count: int) -> tuple[Array, Array]:
-    """Quantiles of the censoring time, since each row must be integrated at each time."""
-    levels = (np.arange(count) + 0.5) / count
-    index = (shares.cumsum(axis=0) < levels[:, None, None]).sum(axis=1)
-    return namespace(index).take_along_axis(times, index, axis=0), np.full((count, 1), 1 / count)
+    ends_of_rows = lower[rows], None if (upper == np.inf).all() else upper
+    return Part(design.rows(rows), weights[rows], ABSENT, *ends_of_rows, of_rows(entry, rows))

@@ -27,9 +27,17 @@ class Part(NamedTuple):
     values: Array = ABSENT  # Exact observations.
     above: Array = ABSENT  # Censored ones lie above this,
     up_to: Array | None = None  # and at or below this. None if all are right-censored.
-    # Tables in place of quadrature: of those intervals' mass, and of an unnormalised density's.
+    entry: Array | None = None  # A row could be seen only if it lay above this, which may be -∞.
+    # Tables in place of quadrature: of those intervals' mass, and of the `visible` mass.
     tails: TabulatedMass | None = None
     whole: TabulatedMass | None = None
+
+    @property
+    def visible(self) -> "Part":
+        """What each row's likelihood is divided by: the mass of all that could have been seen."""
+        if self.entry is None:
+            return Part(self.design, None, above=WHOLE_LINE[0], tails=self.whole)
+        return Part(self.design, self.weights, above=self.entry, tails=self.whole)
 
     def weighted(self, array: Array) -> Array:
         return array if self.weights is None else weighted(array, self.weights)
@@ -44,8 +52,33 @@ def rows_of(
     density: Density, part: Part, theta: Array, order: int, effort: Effort = FULL
 ) -> tuple[list[Array], Array]:
     """Each row's log-likelihood and its derivatives in the local parameters, and their error."""
-    eta, features = part.design.local(theta), part.design.features
-    inputs = lanes_first(features, 2)
+    eta = part.design.local(theta)
+    terms, error = _undivided(density, part, eta, order, effort)
+    if part.entry is None and not density.source.normalize:
+        return terms, error
+    divisor, divisor_error = _log_visible_mass(density, part, eta, order, effort)
+    return [a - b for a, b in zip(terms, divisor, strict=True)], error + divisor_error
+
+
+def _log_visible_mass(
+    density: Density, part: Part, eta: Array, order: int, effort: Effort
+) -> tuple[list[Array], Array]:
+    if part.entry is None:
+        *terms, error = _log_mass(density, part.visible, eta, None, order, effort)
+        return terms, error
+    if not uses_logsf(density, part.visible):
+        return _undivided(density, part.visible, eta, order, effort)
+    # `logsf` need not be valid below the support, so a late entry stands in for the others.
+    xp, late = namespace(eta, part.entry), part.entry > -np.inf
+    visible = part.visible._replace(above=xp.where(late, part.entry, part.entry.max()))
+    terms, error = _undivided(density, visible, eta, order, effort)
+    return [xp.where(late, term, 0.0) for term in terms], error
+
+
+def _undivided(
+    density: Density, part: Part, eta: Array, order: int, effort: Effort
+) -> tuple[list[Array], Array]:
+    inputs = lanes_first(part.design.features, 2)
     error: Array = np.zeros((1, 1))
     if part.values is not ABSENT:
         inputs.update(lanes_first({density.x.data: part.values}, 2))
@@ -55,10 +88,6 @@ def rows_of(
         terms = density.logsf(eta, {**inputs, density.x.data: part.above}, order)
     else:
         terms, error = tail_of(density, part, eta, order, effort)
-    if density.source.normalize:
-        *whole, whole_error = _log_mass(density, part, eta, None, order, effort)
-        terms = [a - b for a, b in zip(terms, whole, strict=True)]
-        error = error + whole_error
     return terms, error
 
 
@@ -70,6 +99,7 @@ def uses_logsf(density: Density, part: Part) -> bool:
 
 def needs_integrals(density: Density, parts: list[Part]) -> bool:
     """Whether the log-likelihood itself holds an integral: of a tail, or for the total mass."""
+    parts = parts + [part.visible for part in parts if part.entry is not None]
     closed = all(part.values is not ABSENT or uses_logsf(density, part) for part in parts)
     return density.source.normalize or not closed
 
@@ -92,7 +122,7 @@ def _log_mass(
     effort: Effort,
 ) -> list[Array]:
     """That of each row's interval or of its whole support, its derivatives, and their error."""
-    features, table = part.design.features, part.whole if within is None else part.tails
+    features, table = part.design.features, part.tails
     counts = np.ones((1, 1), bool) if part.weights is None else part.weights > 0
     if table is not None:
         *terms, error = table(eta, features, within or WHOLE_LINE, counts, effort)
@@ -138,7 +168,7 @@ def _sum(pieces: list[Likelihood]) -> Likelihood:
 
 def is_summable(density: Density, part: Part) -> bool:
     """Whether each row's log-likelihood is an elementwise graph of the parameters."""
-    exact = part.values is not ABSENT and not density.source.normalize
+    exact = part.values is not ABSENT and part.entry is None and not density.source.normalize
     return exact and part.design.matrix is None and density.at_data.elementwise
 
 
