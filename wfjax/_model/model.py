@@ -5,7 +5,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from wfjax._core.errors import ModelError
+from wfjax._model import fixed
 from wfjax._model.domain import read_constraints
+from wfjax._model.layout import read_values
+from wfjax._model.signature import Signature
 from wfjax._model.support import read_support
 
 
@@ -66,6 +69,36 @@ class Model:
                 )
         read_support(self.support)
         read_constraints(self.constraints)
+
+    def fix(self, /, **values: Any) -> "Model":
+        """This model with some parameters held at the given values.
+
+        The support, the other constraints, the start and the short cuts are kept. A parameter
+        that is held is no longer an argument, so a prior or `params` leaves it out.
+
+        Raises:
+            ModelError: A name is unknown, a value breaks its constraint, or nothing is left free.
+
+        Examples:
+            >>> import wfjax as wf
+            >>> wf.fit(wf.families.weibull.fix(k=1.0), [0.5, 1.0, 4.5])
+            Fit(wf, CONVERGED, lam=2)
+        """
+        if not values:
+            return self
+        held, logpdf = read_values(values, "fix"), Signature(self.logpdf, "the log-density", 1)
+        fixed.check_values(held, logpdf, self.constraints)
+        return dataclasses.replace(
+            self,
+            logpdf=fixed.holding(self.logpdf, held, logpdf.role, 1),
+            support=fixed.held_support(self.support, held),
+            constraints={n: c for n, c in (self.constraints or {}).items() if n not in held},
+            init=fixed.held_init(self.init, held, logpdf),
+            sampler=fixed.holding(self.sampler, held, "`sampler`", 1),
+            fisher=fixed.held_fisher(self.fisher, held, logpdf),
+            logsf=fixed.holding(self.logsf, held, "`logsf`", 1),
+            name=f"{title(self)}({fixed.spell_values(held)})",
+        )
 
     def __repr__(self) -> str:
         return f"Model({title(self)})"
