@@ -178,8 +178,8 @@ def test_a_profile_that_finds_a_better_optimum_says_so():
 
 @pytest.mark.parametrize("method", ["corrected", "firth", "median"])
 def test_methods_that_minimise_nothing_have_only_wald_intervals(method):
-    fit = wf.fit(families.exponential, TIMES, method=method)
-    assert np.isfinite(fit.confint()["rate"]).all()
+    fit = wf.fit(families.weibull, TIMES, method=method)
+    assert np.isfinite(fit.confint()["k"]).all()
     with pytest.raises(ValueError, match=r"wald.*fisher_power\(1\)"):
         fit.confint(kind="profile")
 
@@ -190,7 +190,7 @@ def test_other_refusals():
         with pytest.raises(ValueError, match="`level`"):
             fit.confint(level)
     with pytest.raises(ValueError, match="`kind`"):
-        fit.confint(kind="bootstrap")
+        fit.confint(kind="jackknife")
     copy = pickle.loads(pickle.dumps(fit))
     assert_allclose(copy.confint(kind="sandwich")["k"], fit.confint(kind="sandwich")["k"])
     with pytest.raises(ValueError, match="pickle"):

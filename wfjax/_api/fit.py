@@ -1,5 +1,6 @@
 """`fit` and `fit_batch`."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,11 +8,17 @@ import numpy as np
 
 from wfjax._api.confirm import confirmed
 from wfjax._core.arrays import take
+from wfjax._core.errors import ModelError
 from wfjax._core.progress import read_progress
 from wfjax._core.settings import quiet
 from wfjax._core.status import Status
+from wfjax._data.formula import MATRIX, Coding, read_formula
+from wfjax._infer.about import BOOTSTRAP, TITLES
+from wfjax._infer.bootstrap import less_bias
+from wfjax._infer.resample import Resampling
 from wfjax._infer.result import Fit, make_fit
-from wfjax._model.model import as_model
+from wfjax._model.model import Model, as_model
+from wfjax._model.signature import Signature, listed
 from wfjax._pipeline import diagnose
 from wfjax._pipeline.estimate import Estimates
 from wfjax._pipeline.problem import (
@@ -19,11 +26,12 @@ from wfjax._pipeline.problem import (
     TOLERANCE,
     Options,
     Problem,
-    check_method,
     pose,
     sample_for,
 )
 from wfjax._pipeline.run import estimates_of
+
+_RESAMPLES = 1000  # The Monte Carlo error in the bias is then 3% of a standard error.
 
 
 @quiet
@@ -46,6 +54,8 @@ def fit(
     solver: Any = "newton",
     tol: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
+    resamples: int = _RESAMPLES,
+    seed: int = 0,
     throw: bool = True,
 ) -> Fit:
     """Estimate a model's parameters from one sample.
@@ -57,10 +67,13 @@ def fit(
     Args:
         model: A `Model`, or a log-density of one observation and named parameters.
         data: One observation a row, in a list, an array, or a pandas or Polars column. For left
-            and interval censoring, `wf.intervals` or a `scipy.stats.CensoredData`.
+            and interval censoring, `wf.intervals` or a `scipy.stats.CensoredData`. Or a formula
+            such as "y ~ x + C(g)", whose right side becomes the covariate `X`. A formula is run as
+            code, so it must not come from an untrusted source. It needs the `formula` extra.
         init: Starting values, as for `Model`. If the solver fails from them, it tries others.
         method: "wf" for Wallace-Freeman; "ml"; "corrected" for ML less its Cox-Snell bias;
-            "firth" or "median" for mean or median bias reduction by adjusted scores.
+            "firth" or "median" for mean or median bias reduction by adjusted scores; "bootstrap"
+            for twice the ML estimate less the mean of those from its parametric resamples.
         prior: One of `wf.priors`, a dict of priors by name, or a function of the named parameters
             that gives the joint log-density. It moves only the "wf" estimate, and enters every
             codelength. The default is Jeffreys', under which "wf" equals "ml".
@@ -68,6 +81,7 @@ def fit(
         constraints: As for `Model`, laid over the model's own.
         covariates: `{name: array}` with one row per observation, or a data frame whose columns
             are named like the density's arguments. A matrix's columns label its coefficients.
+            With a formula, the frame that holds its columns.
         weights: Frequency weights: how many times each row was observed.
         censored: A mask of the rows whose value is known only to exceed that in `data`.
         censor_at: The design's censoring time, a scalar or one per row. By default it is the time
@@ -79,6 +93,8 @@ def fit(
         solver: "newton", "lbfgs", an optax optimiser or a jaxopt solver class.
         tol: How far from the optimum the solver may stop, in standard errors.
         max_steps: The most steps from each start.
+        resamples: For "bootstrap", how many to draw. Any that fail are left out, with a warning.
+        seed: For "bootstrap", an integer from 0 to 2**63 - 1.
         throw: Whether a failure raises. If not, the `Fit` has its status and its last point.
 
     Returns:
@@ -97,8 +113,12 @@ def fit(
         >>> wf.fit(exponential, [0.5, 1.0, 2.5], prior=wf.priors.flat())
         Fit(wf, CONVERGED, rate=1)
     """
-    check_method(method)
+    _check_method(method)
+    resampling = Resampling(resamples, seed)
     model = as_model(model, support, constraints)
+    coding = None
+    if isinstance(data, str):
+        data, covariates, coding = _from_formula(model, data, covariates)
     sample = sample_for(
         model,
         data,
@@ -112,12 +132,16 @@ def fit(
     options = Options(tol, max_steps, None, solver)
     problem, (found,) = confirmed(
         lambda: pose(model, sample, init, prior, bounds, options, False),
-        lambda problem: [estimates_of(problem, method)],
+        lambda problem: [estimates_of(problem, _first_method(problem, method))],
     )
     if problem.traced:
         return make_fit(problem, method, found, False, True)
-    criterion = problem.criterion(method)
-    result = make_fit(problem, method, found, False, False)
+    criterion = problem.criterion(_first_method(problem, method))
+    remarks: tuple[str, ...] = ()
+    if method == BOOTSTRAP and found.status[0] == Status.CONVERGED:
+        found, remarks = less_bias(problem, found, resampling)
+        criterion = dataclasses.replace(criterion, method="corrected")  # It can fail as that does.
+    result = make_fit(problem, method, found, False, False, coding=coding, remarks=remarks)
     if result.status in (Status.CONVERGED, Status.BOUNDARY):
         diagnose.check_short_cuts(problem, found.theta, 0)
         return result
@@ -150,6 +174,8 @@ def fit_batch(
     solver: Any = "newton",
     tol: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
+    resamples: int = _RESAMPLES,
+    seed: int = 0,
     devices: Any = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -178,7 +204,8 @@ def fit_batch(
         >>> fits.params["rate"].round(6), fits.status == wf.Status.DIVERGED
         (array([ 3., nan]), array([False,  True]))
     """
-    check_method(method)
+    _check_method(method)
+    resampling = Resampling(resamples, seed)
     progress = read_progress(progress)
     model = as_model(model, support, constraints)
     sample = sample_for(
@@ -195,11 +222,39 @@ def fit_batch(
     options = Options(tol, max_steps, None, solver)
     problem, (found,) = confirmed(
         lambda: pose(model, sample, init, prior, bounds, options, True),
-        lambda problem: [estimates_of(problem, method, devices, progress)],
+        lambda problem: [estimates_of(problem, _first_method(problem, method), devices, progress)],
     )
     if not problem.traced:
-        _check_batch(problem, method, found)
-    return make_fit(problem, method, found, True, problem.traced)
+        _check_batch(problem, _first_method(problem, method), found)
+    remarks: tuple[str, ...] = ()
+    if method == BOOTSTRAP:
+        found, remarks = less_bias(problem, found, resampling)
+    return make_fit(problem, method, found, True, problem.traced, remarks=remarks)
+
+
+def _from_formula(model: Model, formula: str, frame: Any) -> tuple[Any, dict[str, Any], Coding]:
+    signature = Signature(model.logpdf, "the log-density", 1)
+    if MATRIX not in signature.names and not signature.open:
+        raise ModelError(
+            f"A formula gives its right side as the covariate {MATRIX!r}, but the log-density "
+            f"takes {listed(signature.names)}. Use a regression, or write `X @ beta` into it."
+        )
+    return read_formula(formula, frame, signature.names, model.constraints or ())
+
+
+def _check_method(method: Any) -> None:
+    if not isinstance(method, str) or method not in TITLES:
+        raise ValueError(f"The method must be one of {listed(TITLES)}, not {method!r}.")
+
+
+def _first_method(problem: Problem, method: str) -> str:
+    """What the pipeline solves for. The bootstrap begins with maximum likelihood."""
+    if method == BOOTSTRAP and problem.traced:
+        raise ValueError(
+            'method="bootstrap" does not run under a JAX transformation. Use "corrected", which '
+            "removes the same first-order bias."
+        )
+    return "ml" if method == BOOTSTRAP else method
 
 
 def _check_batch(problem: Problem, method: str, found: Estimates) -> None:

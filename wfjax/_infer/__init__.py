@@ -1,4 +1,6 @@
-"""What follows from an estimate: the `Fit`, its intervals and the comparison of models.
+"""What follows from an estimate: the `Fit`, intervals, derived quantities, tests and `compare`.
 
-Read `result.py` first. This part also builds the records from which `_report` writes and draws.
+Read `result.py` first: each method of `Fit` hands its work to a file of this part. `derived.py`
+serves every `Quantity`, and `resample.py` every use of the bootstrap.
+This part also builds the records from which `_report` writes and draws.
 """

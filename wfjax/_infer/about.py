@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
+from wfjax._data.formula import Coding
 from wfjax._model.domain import Domain, Interval, spell
 from wfjax._model.layout import Layout
 from wfjax._model.model import title
@@ -13,6 +15,11 @@ from wfjax._report.records import CodelengthVerdict, Setting
 from wfjax._theory.censoring import NO_DESIGN
 from wfjax._theory.criterion import METHODS
 from wfjax._theory.prior_mass import judge
+
+# This method repeats a whole fit, and so is no criterion of the pipeline's.
+BOOTSTRAP = "bootstrap"
+TITLES = {name: method.title for name, method in METHODS.items()}
+TITLES[BOOTSTRAP] = "maximum likelihood less its bootstrap bias"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +40,8 @@ class About:
     censoring: str
     problem: Problem | None  # None if it holds tracers, which must not outlive their trace.
     has_no_plan: bool = False
+    coding: Coding | None = None  # If the covariates came from a formula.
+    remarks: tuple[str, ...] = ()  # For the summary, such as how many resamples failed.
 
     @property
     def constraints_by_name(self) -> dict[str, Interval]:
@@ -46,13 +55,29 @@ class About:
     def has_expected_information(self) -> bool:
         return not self.has_no_plan and self.censoring != NO_DESIGN  # An old pickle has only that.
 
+    def se_source(self, covariance: str) -> str:
+        """What a kind of covariance comes from: "expected" may fall back on "observed"."""
+        falls_back = covariance == "expected" and not self.has_expected_information
+        return "observed" if falls_back else covariance
+
+    def without_data(self) -> "About":
+        return dataclasses.replace(self, problem=None, coding=None)
+
+    def problem_for(self, subject: str) -> Problem:
+        if self.problem is None:
+            raise ValueError(
+                f"{subject} needs the data and the model, which a fit does not keep through a JAX "
+                "transformation or a pickle. Call `fit` again on concrete data."
+            )
+        return self.problem
+
     def setting(self) -> Setting:
         """The same in words, for a report."""
         return Setting(
             model=self.model,
             labels=self.labels,
             method=self.method,
-            method_title=METHODS[self.method].title,
+            method_title=TITLES[self.method],
             prior=self.prior,
             improper=self.proper is False,
             jeffreys=self.jeffreys,
@@ -62,6 +87,7 @@ class About:
             censoring=self.censoring,
             has_expected_information=self.has_expected_information,
             monte_carlo=self.vector,
+            remarks=self.remarks,
         )
 
     def judge_codelength(self, theta: np.ndarray, codelength: float) -> CodelengthVerdict:
@@ -75,7 +101,7 @@ class About:
         return CodelengthVerdict(self.proper, remark)
 
 
-def about_problem(problem: Problem, method: str, traced: bool) -> About:
+def about_problem(problem: Problem, method: str, traced: bool, **others: Any) -> About:
     density = problem.density
     return About(
         layout=density.layout,
@@ -92,4 +118,5 @@ def about_problem(problem: Problem, method: str, traced: bool) -> About:
         censoring=problem.censoring,
         problem=None if traced else problem,
         has_no_plan=problem.observed.plan is None,
+        **others,
     )

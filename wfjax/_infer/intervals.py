@@ -14,6 +14,7 @@ _COVARIANCES = {
     "observed": "observed",
     "sandwich": "sandwich",
     "profile": "expected",
+    "bootstrap": "expected",
 }
 
 

@@ -3,16 +3,18 @@
 `profile_walk.py` finds each end, from points that `profile_point.py` has the pipeline solve for.
 """
 
-import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
 from wfjax._core.arrays import Array, in_parts, take
 from wfjax._core.status import Status
+from wfjax._core.warn import warn
+from wfjax._infer.minimised import minimised, strict_options
 from wfjax._infer.profile_point import Surface, positive_inverse
 from wfjax._infer.profile_walk import Centre, Ends, Walk
 from wfjax._pipeline.backend_numpy import replicates_per_part
-from wfjax._pipeline.problem import MAX_STEPS, Options, Problem
+from wfjax._pipeline.problem import Problem
 from wfjax._pipeline.starts import best_candidates
 
 _NEAR_SUPREMUM = 0.05  # In nats: well inside any interval, and still short of the plateau.
@@ -27,18 +29,9 @@ def intervals(
     z: float,
 ) -> Array:
     """Ends (2, d, R) for the estimates `theta` (d, R) of some of the problem's `replicates`."""
-    if method not in ("ml", "wf"):
-        raise ValueError(
-            f'Method {method!r} minimises no criterion, so it has no profile. Use kind="wald", or '
-            'fit with method="wf" and prior=wf.priors.fisher_power(1), which is Firth\'s '
-            "penalised likelihood."
-        )
-    criterion = problem.criterion(method)
-    # A loose `tol` or a low `max_steps` that served the fit need not serve the profile.
-    options = Options(
-        max_steps=max(problem.options.max_steps, MAX_STEPS), bounds=problem.options.bounds
-    )
     found = np.isin(np.ravel(status), (Status.CONVERGED, Status.BOUNDARY))
+    criterion = minimised(problem, method, theta[:, found], replicates[found])
+    options = strict_options(problem)
     failed = not status.ndim and not found[0]
     if failed and (status != Status.DIVERGED or criterion.adjusted):
         raise ValueError(
@@ -52,13 +45,13 @@ def intervals(
         surface = Surface(criterion, take(problem.observed, own), options)
         if failed:
             return _both_ends(surface, _short_of_limit(surface, problem.starts.at(own), point), z)
-        return _both_ends(surface, _centre(surface, point), z)
+        return _both_ends(surface, centre_at(surface, point), z)
 
     ends = np.full((2, *theta.shape), np.nan)
     if wanted.size:
         result = in_parts(run, wanted.size, replicates_per_part(criterion, problem.observed) // 2)
         ends[..., wanted] = result.theta
-        _warn_of_missing(result, problem.labels)
+        warn_of_missing(result, problem.labels)
     return ends
 
 
@@ -72,7 +65,7 @@ def _both_ends(surface: Surface, centre: Centre, z: float) -> Ends:
     return Ends(*(field.swapaxes(0, 1) for field in fields))
 
 
-def _centre(surface: Surface, theta: Array) -> Centre:
+def centre_at(surface: Surface, theta: Array) -> Centre:
     free = surface.criterion.chart.to_free(theta)
     local = surface.evaluate(free)
     return Centre(free, positive_inverse(local.hessian), local.value)
@@ -93,14 +86,14 @@ def _short_of_limit(surface: Surface, given: Array, last: Array) -> Centre:
             step = surface.descend(theta, max_steps=1)
             theta = step.theta
             if step.value[0] < least[0] + _NEAR_SUPREMUM:
-                return _centre(surface, theta)._replace(least=least)
+                return centre_at(surface, theta)._replace(least=least)
     raise ValueError(
         "This fit DIVERGED, and its likelihood was not seen to level off: it may be unbounded. "
         'There is then no profile interval. Use method="wf" with a proper prior, or `bounds`.'
     )
 
 
-def _warn_of_missing(ends: Ends, labels: tuple[str, ...]) -> None:
+def warn_of_missing(ends: Ends, labels: Sequence[str]) -> None:
     causes = {
         "the criterion falls below its value at the estimate, which is only a local optimum. "
         "Try another `init`, or `bounds`": ends.undercut,
@@ -113,9 +106,8 @@ def _warn_of_missing(ends: Ends, labels: tuple[str, ...]) -> None:
             named = [f"{labels[j]} ({('lower', 'upper')[side]})" for j, side in pairs[:8]]
             count = missing.any(axis=(0, 1)).sum()
             where = f" in {count:,} of the replicates" * (missing.shape[2] > 1)
-            warnings.warn(
+            warn(
                 f"The profile interval is NaN for {', '.join(named)}{', ...' * (len(pairs) > 8)}"
                 f"{where}: {cause}.",
                 RuntimeWarning,
-                stacklevel=6,  # The caller of `Fit.confint`.
             )

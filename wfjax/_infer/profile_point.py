@@ -24,7 +24,7 @@ NOISE = 1e-3  # In nats: what rounding and quadrature may do to a criterion far 
 TIE = 1e-5  # In nats: values so close count as equal.
 _LEVEL = NOISE / 10  # A squared decrement that leaves next to nothing to gain.
 # A slope to a limit is followed further than for a fit, since an interval measures from the limit.
-_NEGLIGIBLE = 1e-8
+NEGLIGIBLE = 1e-8
 
 
 class Point(NamedTuple):
@@ -48,6 +48,14 @@ class Surface:
     def on(self, chosen: np.ndarray) -> "Surface":
         return dataclasses.replace(self, observed=take(self.observed, chosen))
 
+    @property
+    def logarithmic(self) -> np.ndarray:
+        """Which coordinates of a point are logarithms."""
+        return self.criterion.chart.logarithmic
+
+    def theta_at(self, point: Array) -> Array:
+        return self.criterion.chart.from_free(point)
+
     def backend(self, count: int) -> NumPyBackend:
         return NumPyBackend(self.observed, np.arange(count))
 
@@ -64,7 +72,7 @@ class Surface:
     def descend(self, theta: Array, **changes: Any) -> Attempt:
         """One run of the pipeline's solver. The `changes` are to its settings."""
         task = self.criterion, self.options, self.backend(theta.shape[1]), theta
-        return attempt(*task, negligible=_NEGLIGIBLE, **changes)
+        return attempt(*task, negligible=NEGLIGIBLE, **changes)
 
     def is_level(self, local: Local, free: Array, held: np.ndarray | None = None) -> Mask:
         """Whether next to nothing is left to gain, though the point may be far down a slope."""
@@ -77,29 +85,34 @@ class Surface:
 
         Each start (d, R) is in free coordinates, and has the value to hold at `index`.
         """
-        best = self._minimise(index, starts[0])
-        for start in starts[1:]:
+        held = np.arange(len(starts[0]))[:, None] == index
+        return self.improved(self.minimise(held, starts[0]), held, starts[1:])
+
+    def improved(self, best: Point, held: np.ndarray, starts: list[Array]) -> Point:
+        """The points, with those that are no finite optimum tried again from each start."""
+        for start in starts:
             if not (again := np.flatnonzero(~best.regular)).size:
                 break
-            new = self.on(again)._minimise(index, start[:, again])
+            new = self.on(again).minimise(held, start[:, again])
             # Of two values that differ only by noise, prefer the one that is more to be trusted.
             slack = NOISE * (new.settled.astype(float) - best.settled[again]) + TIE * new.regular
             better = np.flatnonzero(new.value < best.value[again] + slack)
             put(best, again[better], Point(*(array[..., better] for array in new)))
         return best
 
-    def _minimise(self, index: int, start: Array) -> Point:
-        chart, held = self.criterion.chart, np.arange(len(start))[:, None] == index
-        free = start
+    def minimise(self, held: np.ndarray, start: Array) -> Point:
+        """From `start`, over the coordinates (d, 1) that are not `held`."""
+        chart, free = self.criterion.chart, start
         regular: Mask = np.ones(start.shape[1], bool)
-        if len(start) > 1:
+        if not held.all():
             found = self.descend(chart.from_free(start), held=held)
             free, regular = np.where(held, start, chart.to_free(found.theta)), found.at_optimum
         local = self.evaluate(free)
         finite = np.isfinite(local.value + local.gradient.sum(axis=0))
         settled = finite & (regular | self.is_level(local, free, held))
         value = np.where(finite, local.value, np.inf)
-        return Point(free, value, local.gradient[index], settled, regular & finite)
+        slope = np.where(held, local.gradient, 0.0).sum(axis=0)
+        return Point(np.array(free), value, slope, settled, regular & finite)
 
 
 def positive_inverse(hessian: Array) -> Array:

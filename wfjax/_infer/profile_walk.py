@@ -47,7 +47,7 @@ class Walk:
         se = np.sqrt(diagonal(centre.covariance)[index])
         wall, self.edge = self._wall_and_edge()
         self.room = np.maximum(side * (wall - centre.free[index]), 0.0)
-        logarithmic = self.chart.logarithmic[index]
+        logarithmic = surface.logarithmic[index]
         self.longest = _LOG_STRIDE if logarithmic else np.inf
         self.far = _FAR_IN_LOGS if logarithmic else _FAR_IN_SE * se
 
@@ -124,7 +124,7 @@ class Walk:
     def _keep(self, within: Mask, rise: Array) -> None:
         """Make the points that lie `within` their intervals the farthest known to."""
         # A parameter that ran off towards its edge is no start for the next point.
-        ran_off = self.chart.logarithmic[:, None] & ~self.point.regular
+        ran_off = self.surface.logarithmic[:, None] & ~self.point.regular
         kept = self._moved(np.where(ran_off, self.centre.free, self.point.free), self.distance)
         self.path = np.where(within, (kept - self.inner) / (self.distance - self.inside), self.path)
         self.inner = np.where(within, kept, self.inner)
@@ -166,6 +166,6 @@ class Walk:
         criterion = self.surface.criterion
         crossed = ~np.isnan(self.ends) & (self.ends != self.edge)
         if criterion.adjusted:
-            theta = self.chart.from_free(self.point.free)
+            theta = self.surface.theta_at(self.point.free)
             found = self.surface.backend(len(crossed)).describe(criterion, theta, crossed)
             self.ends[crossed & ~found.expectations.exact] = np.nan

@@ -2,19 +2,28 @@
 
 import copy
 import dataclasses
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from wfjax._core.arrays import Array, is_traced, namespace
+from wfjax._core.arrays import Array, Numbers, is_traced, namespace
 from wfjax._core.optional import require
 from wfjax._core.settings import quiet
 from wfjax._core.status import Status
-from wfjax._infer import intervals, profile
+from wfjax._infer import intervals, predictions, profile
 from wfjax._infer.about import About, about_problem
+from wfjax._infer.bootstrap import percentile_intervals
 from wfjax._infer.covariance import KINDS, covariances_of_replicates, data_covariances
+from wfjax._infer.derived import Derived, derive
+from wfjax._infer.fitted import Fitted
+from wfjax._infer.goodness import goodness_of_fit
+from wfjax._infer.hypothesis import hypothesis_test
+from wfjax._infer.outcome import Outcome
 from wfjax._infer.picture import picture_of
+from wfjax._infer.quantity import Function
+from wfjax._infer.resample import Resampling
 from wfjax._pipeline.estimate import Estimates
 from wfjax._pipeline.problem import Problem
 from wfjax._report.fit_plot import draw
@@ -23,6 +32,9 @@ from wfjax._report.summary import Summary, summarise_batch, summarise_estimate, 
 
 if TYPE_CHECKING:
     import pandas as pd
+
+RESAMPLES = 9999  # With the data's own, ten thousand: 2.5% of them is a whole number.
+_BY_DEFAULT = Resampling(RESAMPLES, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -131,7 +143,9 @@ class Fit:
         return found[kind].transpose(2, 0, 1).reshape(*np.shape(self._replicate), d, d)
 
     @quiet
-    def confint(self, level: float = 0.95, kind: str = "wald") -> dict[str, Array]:
+    def confint(
+        self, level: float = 0.95, kind: str = "wald", *, resamples: int = RESAMPLES, seed: int = 0
+    ) -> dict[str, Array]:
         """Confidence intervals by name, each with a last axis of (lower, upper).
 
         A Wald interval is symmetric in the logarithm of a positive parameter and in the logit of
@@ -139,22 +153,27 @@ class Fit:
 
         A profile interval holds the values at which the criterion, minimised over the other
         parameters, is within χ²₁(level) / 2 of its least value. The criterion is minus the
-        log-likelihood for "ml", with the penalty for "wf". Where the profile never rises so far,
-        the end is the edge of `bounds`, of the constraint or of the prior, which may be infinite.
+        log-likelihood for "ml", with the penalty for "wf", and for "firth" where that minimises a
+        penalised likelihood. Where the profile never rises so far, the end is the edge of
+        `bounds`, of the constraint or of the prior, which may be infinite.
         A single maximum likelihood fit that `DIVERGED` has profile intervals too, if its
         likelihood levels off, as under separation. Any other failed fit has NaN Wald intervals.
 
         Args:
             level: The coverage, between 0 and 1.
             kind: "wald" or "expected" for Wald intervals from `se`; "observed" or "sandwich" for
-                Wald intervals from that `covariance`; or "profile".
+                Wald intervals from that `covariance`; "profile"; or "bootstrap" for percentiles
+                of the estimates from parametric resamples under the fit's own design.
+            resamples: For "bootstrap", how many to draw.
+            seed: For "bootstrap", an integer from 0 to 2**63 - 1.
 
         Raises:
             ValueError: There is nothing to profile: the method minimises no criterion, a single
                 fit failed, or the fit has been through a pickle or a JAX transformation.
 
         Warns:
-            RuntimeWarning: An end of a profile interval could not be found, and is NaN.
+            RuntimeWarning: An end of a profile interval could not be found, and is NaN. Or some
+                resamples failed, and are left out.
 
         Examples:
             >>> import wfjax as wf
@@ -162,7 +181,227 @@ class Fit:
             >>> fit.confint()["rate"].round(3), fit.confint(kind="profile")["rate"].round(3)
             (array([1.561, 5.766]), array([1.442, 5.408]))
         """
-        return self._about.layout.unflatten(self._ends(level, kind), axis=-2)
+        ends = self._ends(level, kind, Resampling(resamples, seed))
+        return self._about.layout.unflatten(ends, axis=-2)
+
+    @quiet
+    def derive(
+        self,
+        function: Callable[..., Any],
+        level: float = 0.95,
+        kind: str = "wald",
+        *,
+        resamples: int = RESAMPLES,
+        seed: int = 0,
+    ) -> Derived:
+        """A function of the parameters, with its standard error, bias and interval.
+
+        Args:
+            function: A JAX function of any of the named parameters. It gives a scalar or an array.
+            level: As for `confint`.
+            kind: As for `confint`, but a Wald interval is symmetric in the function itself.
+                "observed" and "sandwich" change the standard error too.
+            resamples: As for `confint`.
+            seed: As for `confint`.
+
+        Raises:
+            ModelError: JAX cannot trace the function, or it has no value at the estimate.
+            ValueError: A single fit failed.
+
+        Examples:
+            >>> import wfjax as wf
+            >>> square = wf.fit(wf.families.poisson, [1, 2, 6]).derive(lambda rate: rate**2)
+            >>> print(f"{square.estimate:.3f} {square.se:.3f} {square.corrected:.3f}")
+            9.000 6.000 8.000
+        """
+        fitted, quantity = self._fitted("`derive`"), Function(function, self._about.layout)
+        return derive(fitted, quantity, level, kind, Resampling(resamples, seed))
+
+    @quiet
+    def quantile(
+        self,
+        p: Numbers,
+        covariates: Any = None,
+        level: float = 0.95,
+        kind: str = "wald",
+        *,
+        resamples: int = RESAMPLES,
+        seed: int = 0,
+    ) -> Derived:
+        """The value below which a share `p` of the distribution lies, as `derive` would give it.
+
+        Like `cdf`, `sf`, `hazard` and `mean`, it comes from the density alone, and its Wald
+        interval is on the log or logit scale if its range is limited. A quantile of whole numbers
+        has no standard error, and only a bootstrap interval.
+
+        Args:
+            p: One probability or an array, which broadcasts against the rows of `covariates`.
+            covariates: New rows, in the form given to `fit`. By default, the fitted rows.
+            level: As for `derive`.
+            kind: As for `derive`.
+            resamples: As for `confint`.
+            seed: As for `confint`.
+
+        Raises:
+            DataError: The covariates are not those of the fit, or hold a missing value.
+            ValueError: The observations are vectors, a single fit failed, or the fit has been
+                through a pickle or a JAX transformation.
+
+        Examples:
+            >>> import wfjax as wf
+            >>> fit = wf.fit(wf.families.exponential, [0.5, 1.0, 4.5])
+            >>> fit.quantile([0.1, 0.5]).estimate.round(4)
+            array([0.2107, 1.3863])
+        """
+        fitted = self._fitted("`quantile`")
+        quantity = predictions.Quantile(self._about, covariates, p)
+        return derive(fitted, quantity, level, kind, Resampling(resamples, seed))
+
+    @quiet
+    def cdf(
+        self,
+        x: Numbers,
+        covariates: Any = None,
+        level: float = 0.95,
+        kind: str = "wald",
+        *,
+        resamples: int = RESAMPLES,
+        seed: int = 0,
+    ) -> Derived:
+        """P(X ≤ x). The arguments are as for `quantile`.
+
+        Examples:
+            >>> import wfjax as wf
+            >>> fit = wf.fit(wf.families.exponential, [0.5, 1.0, 4.5])
+            >>> fit.cdf(2.0).interval.round(3)
+            array([0.209, 0.918])
+        """
+        fitted = self._fitted("`cdf`")
+        quantity = predictions.Cdf(self._about, covariates, x)
+        return derive(fitted, quantity, level, kind, Resampling(resamples, seed))
+
+    @quiet
+    def sf(
+        self,
+        x: Numbers,
+        covariates: Any = None,
+        level: float = 0.95,
+        kind: str = "wald",
+        *,
+        resamples: int = RESAMPLES,
+        seed: int = 0,
+    ) -> Derived:
+        """P(X > x), which keeps its digits far out. The arguments are as for `quantile`.
+
+        Examples:
+            >>> import wfjax as wf
+            >>> fit = wf.fit(wf.families.exponential, [0.5, 1.0, 4.5])
+            >>> print(f"{fit.sf(200.0).estimate:.4g}")
+            3.72e-44
+        """
+        fitted = self._fitted("`sf`")
+        quantity = predictions.Sf(self._about, covariates, x)
+        return derive(fitted, quantity, level, kind, Resampling(resamples, seed))
+
+    @quiet
+    def hazard(
+        self,
+        x: Numbers,
+        covariates: Any = None,
+        level: float = 0.95,
+        kind: str = "wald",
+        *,
+        resamples: int = RESAMPLES,
+        seed: int = 0,
+    ) -> Derived:
+        """f(x) / P(X > x), or for counts P(X = x) / P(X ≥ x). Arguments are as for `quantile`.
+
+        Examples:
+            >>> import wfjax as wf
+            >>> fit = wf.fit(wf.families.exponential, [0.5, 1.0, 4.5])
+            >>> fit.hazard([1.0, 9.0]).estimate.round(4)
+            array([0.5, 0.5])
+        """
+        fitted = self._fitted("`hazard`")
+        quantity = predictions.Hazard(self._about, covariates, x)
+        return derive(fitted, quantity, level, kind, Resampling(resamples, seed))
+
+    @quiet
+    def mean(
+        self,
+        covariates: Any = None,
+        level: float = 0.95,
+        kind: str = "wald",
+        *,
+        resamples: int = RESAMPLES,
+        seed: int = 0,
+    ) -> Derived:
+        """The distribution's mean. The arguments are as for `quantile`.
+
+        Raises:
+            ModelError: It does not exist at the estimate. In a batch it is NaN, with a warning.
+
+        Examples:
+            >>> import wfjax as wf
+            >>> fit = wf.fit(wf.families.exponential, [0.5, 1.0, 4.5])
+            >>> print(f"{fit.mean().estimate:.3f} {fit.mean().se:.3f}")
+            2.000 1.155
+        """
+        fitted = self._fitted("`mean`")
+        quantity = predictions.Mean(self._about, covariates)
+        return derive(fitted, quantity, level, kind, Resampling(resamples, seed))
+
+    @quiet
+    def test(
+        self,
+        null: Mapping[str, Any],
+        kind: str = "ratio",
+        *,
+        resamples: int = RESAMPLES,
+        seed: int = 0,
+    ) -> Outcome:
+        """Test that some parameters have given values, with the others left free.
+
+        Args:
+            null: The values, by parameter or by a label of `names`.
+            kind: "ratio" for twice the rise in the criterion that was minimised, "wald", or
+                "score", each against χ². "bootstrap" takes the ratio's distribution from resamples
+                of the fit under the null, which suits a small sample or a null on a boundary.
+            resamples: For "bootstrap", how many to draw.
+            seed: For "bootstrap", an integer from 0 to 2**63 - 1.
+
+        Raises:
+            ModelError: The null is out of range, or on a boundary under a χ² test.
+            ValueError: A single fit failed, or a ratio was asked of a method with no criterion.
+
+        Examples:
+            >>> import wfjax as wf
+            >>> found = wf.fit(wf.families.poisson, [1, 2, 6]).test({"rate": 1.0}, kind="score")
+            >>> print(f"{found.statistic:.3f} {found.df} {found.pvalue:.5f}")
+            12.000 1 0.00053
+        """
+        return hypothesis_test(self._fitted("A test"), null, kind, Resampling(resamples, seed))
+
+    @quiet
+    def goodness_of_fit(self, resamples: int = RESAMPLES, seed: int = 0) -> dict[str, Outcome]:
+        """Test the model by Kolmogorov-Smirnov, Anderson-Darling and Cramér-von Mises.
+
+        The p-values come from parametric resamples under the fit's own design, each fitted by
+        the same method. Regressions, counts and censored data are tested too.
+
+        Returns:
+            The results under "ks", "ad" and "cvm".
+
+        Raises:
+            DataError: The design cannot be resampled, as for intervals with no `scheme`.
+
+        Examples:
+            >>> import wfjax as wf
+            >>> fit = wf.fit(wf.families.exponential, [4.1, 4.4, 4.6, 4.9, 5.0, 5.3, 5.5, 5.8])
+            >>> print(fit.goodness_of_fit(resamples=99)["ad"].pvalue)
+            0.01
+        """
+        return goodness_of_fit(self._fitted("A test of fit"), Resampling(resamples, seed))
 
     @quiet
     def summary(self, level: float = 0.95, kind: str = "wald") -> Summary:
@@ -183,7 +422,7 @@ class Fit:
             return summarise_failure(setting, results)
         ends = np.asarray(self._ends(level, kind))
         verdict = self._about.judge_codelength(results.theta, float(self.codelength))
-        return summarise_estimate(setting, results, ends, level, kind == "profile", verdict)
+        return summarise_estimate(setting, results, ends, level, kind, verdict)
 
     @quiet
     def to_frame(self, level: float = 0.95, kind: str = "wald") -> "pd.DataFrame":
@@ -233,20 +472,18 @@ class Fit:
         """The numbers for a report, with the standard errors that go with a kind of interval."""
         source = intervals.covariance_kind(kind)
         variances = np.diagonal(np.asarray(self.covariance(source)), 0, -2, -1)
-        if source == "expected" and not self._about.has_expected_information:
-            source = "observed"
         shared = ("loglik", "assertion", "detail", "aic", "bic", "monte_carlo_error", "steps", "n")
         return Results(
             theta=np.asarray(self._theta),
             se=np.sqrt(variances),
-            se_source=source,
+            se_source=self._about.se_source(source),
             bias=np.array(self._bias),
             status=np.asarray(self._status),
             censored=None if self._censored is None else np.asarray(self._censored),
             **{name: np.asarray(getattr(self, name)) for name in shared},
         )
 
-    def _ends(self, level: float, kind: str) -> Array:
+    def _ends(self, level: float, kind: str, resampling: Resampling = _BY_DEFAULT) -> Array:
         """Intervals for the flat parameters, (..., d, 2)."""
         z, covariance = intervals.normal_quantile(level), intervals.covariance_kind(kind)
         d = self._about.layout.size
@@ -255,6 +492,10 @@ class Fit:
             problem, status = self._problem("A profile interval"), np.asarray(self._status)
             chosen = np.ravel(self._replicate)
             ends = profile.intervals(problem, self.method, np.asarray(theta), status, chosen, z)
+        elif kind == "bootstrap":
+            fitted = self._fitted("A bootstrap interval")
+            found, _ = percentile_intervals(fitted, None, level, resampling)
+            return np.array(fitted.outward(found.swapaxes(0, 1)))
         else:
             matrices = self.covariance(covariance).reshape(-1, d, d).transpose(1, 2, 0)
             pair = intervals.wald(self._about.domain, theta, matrices, z)
@@ -280,20 +521,29 @@ class Fit:
                 f"{subject} needs one fit, and this is a batch. Pick a replicate with "
                 "`jax.tree.map(lambda a: a[i], fit)`."
             )
-        if self.status not in HAS_ESTIMATE:
+        return problem, int(self._replicate), self._fitted(subject).theta
+
+    def _fitted(self, subject: str) -> Fitted:
+        """The replicates that have an estimate. A single fit must have one."""
+        self._check_concrete(subject)
+        status = np.asarray(self._status)
+        if not status.ndim and self.status not in HAS_ESTIMATE:
             raise ValueError(
                 f"{subject} needs an estimate, and this fit failed ({self.status.name}). "
                 "`fit` with throw=True gives the cause and the remedy."
             )
-        return problem, int(self._replicate), np.asarray(self._theta)[:, None]
+
+        def inward(array: Array) -> np.ndarray:
+            return np.moveaxis(np.asarray(array)[np.isin(status, HAS_ESTIMATE)], 0, -1)
+
+        theta, bias, replicates = map(inward, (self._theta, self._bias, self._replicate))
+        return Fitted(
+            self._about, theta, bias, lambda kind: inward(self.covariance(kind)), replicates, status
+        )
 
     def _problem(self, subject: str) -> Problem:
-        if self._about.problem is None or is_traced(self):
-            raise ValueError(
-                f"{subject} needs the data, which a fit does not keep through a JAX "
-                "transformation or a pickle. Call `fit` again on concrete data."
-            )
-        return self._about.problem
+        about = self._about.without_data() if is_traced(self) else self._about
+        return about.problem_for(subject)
 
     def __copy__(self) -> "Fit":
         # Left to itself, `copy` would go through `__reduce__`, which drops the data.
@@ -307,7 +557,7 @@ class Fit:
         # The model is usually a lambda, which cannot be pickled.
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields["_covariances"] = {kind: self.covariance(kind) for kind in KINDS}
-        fields["_about"] = dataclasses.replace(self._about, problem=None)
+        fields["_about"] = self._about.without_data()
         return Fit, tuple(fields.values())
 
     def _repr_html_(self) -> str | None:
@@ -326,8 +576,13 @@ class Fit:
         return f"Fit({self.method}, {self.status.name}, {values}{', ...' * (len(self.names) > 8)})"
 
 
-def make_fit(problem: Problem, method: str, found: Estimates, batch: bool, traced: bool) -> Fit:
-    """The `Fit` for the pipeline's estimates, whose replicate axis goes from last to first."""
+def make_fit(
+    problem: Problem, method: str, found: Estimates, batch: bool, traced: bool, **said: Any
+) -> Fit:
+    """The `Fit` for the pipeline's estimates, whose replicate axis goes from last to first.
+
+    What else is `said` goes to its `About`.
+    """
     xp, count, theta = namespace(found.theta), len(problem.invalid), found.theta
     if batch or traced:
         kept = (found.status == Status.CONVERGED) | (found.status == Status.BOUNDARY)
@@ -347,7 +602,7 @@ def make_fit(problem: Problem, method: str, found: Estimates, batch: bool, trace
         array = own.broadcast_to(array, (*array.shape[:-1], count))  # Also makes it read-only.
         return own.moveaxis(array, -1, 0) if batch else array[..., 0]
 
-    about, censored = about_problem(problem, method, traced), problem.observed.censored_size
+    about, censored = about_problem(problem, method, traced, **said), problem.observed.censored_size
     arrays = (theta, covariances, *found[2:-1], size, np.arange(count))
     fields: list[Any] = [*jax.tree.map(outward, arrays), about]
     fields.append(None if censored is None else outward(censored))

@@ -25,6 +25,7 @@ class Setting(NamedTuple):
     censoring: str  # How it enters the expected information. Empty if there is none.
     has_expected_information: bool
     monte_carlo: bool  # Whether expectations are simulated.
+    remarks: tuple[str, ...]
 
 
 class Results(NamedTuple):

@@ -41,10 +41,10 @@ def summarise_estimate(
     results: Results,
     ends: np.ndarray,
     level: float,
-    profiled: bool,
+    kind: str,
     verdict: CodelengthVerdict,
 ) -> Summary:
-    """One fit that has an estimate. `ends` (d, 2) are its Wald or profile intervals."""
+    """One fit that has an estimate. `ends` (d, 2) are its intervals of that `kind`."""
     se, (low, high) = results.se, percentiles(level)
     table = {
         "parameter": setting.labels,
@@ -61,7 +61,7 @@ def summarise_estimate(
         "BIC": f"{results.bic:.3f}",
     }
     notes = [
-        *_precision_notes(setting, results, profiled),
+        *_precision_notes(setting, results, kind),
         *_setting_notes(setting, results),
         *_codelength_notes(results, verdict),
     ]
@@ -155,14 +155,20 @@ def _codelength(results: Results) -> str:
     return f"{total:.3f} nats (assertion {results.assertion:.3f}, detail {results.detail:.3f})"
 
 
-def _precision_notes(setting: Setting, results: Results, profiled: bool) -> list[str]:
-    if not profiled:
-        intervals = "Wald's, on the log or logit scale where a parameter is constrained"
-    elif setting.method == "wf" and not setting.jeffreys:
-        intervals = "from the profile of the penalised likelihood"
-    else:
-        intervals = "from the profile of the likelihood"
-    notes = [f"Standard errors are from {_SOURCES[results.se_source]}. Intervals are {intervals}."]
+def note_on_precision(setting: Setting, se_source: str, kind: str, scale: str) -> str:
+    """Where standard errors and intervals come from. `scale` is a clause on that of Wald's."""
+    intervals = f"Wald's{scale}"
+    if kind == "bootstrap":
+        intervals = "percentiles of the parametric bootstrap"
+    elif kind == "profile":
+        is_plain = setting.method == "ml" or (setting.method == "wf" and setting.jeffreys)
+        intervals = f"from the profile of the {'' if is_plain else 'penalised '}likelihood"
+    return f"Standard errors are from {_SOURCES[se_source]}. Intervals are {intervals}."
+
+
+def _precision_notes(setting: Setting, results: Results, kind: str) -> list[str]:
+    scale = ", on the log or logit scale where a parameter is constrained"
+    notes = [note_on_precision(setting, results.se_source, kind, scale)]
     if results.status == Status.BOUNDARY:
         notes.append(
             "Standard errors, bias, Wald intervals and the codelength assume an optimum inside "
@@ -174,7 +180,7 @@ def _precision_notes(setting: Setting, results: Results, profiled: bool) -> list
 
 
 def _setting_notes(setting: Setting, results: Results) -> list[str]:
-    notes = []
+    notes = list(setting.remarks)
     if setting.method == "wf" and setting.jeffreys:
         notes.append(
             "Under Jeffreys' prior, which is the default, WF equals ML (maximum likelihood). "

@@ -1,0 +1,77 @@
+"""The mean of a density, with derivatives in its parameters. It is NaN where it is not finite.
+
+The density times a positive function is one more unnormalised density, so the quadrature's own
+moments give the derivatives of its mass, and the quadrature's own check tells if it diverges.
+"""
+
+import numpy as np
+
+from wfjax._core.arrays import ABSENT, Array, abs, in_parts, put
+from wfjax._core.scale import Terms, composed, minus
+from wfjax._expect.distribution import Distribution
+from wfjax._expect.integrate import FULL, TOLERANCE
+from wfjax._expect.moments import from_nodes
+from wfjax._expect.nodes import Rule, evaluate, in_pieces, place_nodes, without_empty
+
+_ELEMENTS = 1 << 18  # Nodes times lanes times entries of the Hessian, at one time.
+
+
+def mean(distribution: Distribution, order: int) -> Terms:
+    """On the free scale of the support."""
+    m, count = distribution.members.eta.shape
+    found: Terms = [np.full((m,) * depth + (count,), np.nan) for depth in range(order + 1)]
+    for rule in FULL.rules:
+        if not (lanes := np.flatnonzero(np.isnan(found[0]))).size:
+            break
+
+        def of_part(part: slice, lanes: np.ndarray = lanes, rule: Rule = rule) -> Terms:
+            return _by_rule(distribution.on(lanes[part]), order, rule)
+
+        put(found, lanes, in_parts(of_part, lanes.size, _ELEMENTS // (rule.nodes * m**order)))
+    return found
+
+
+def _by_rule(distribution: Distribution, order: int, rule: Rule) -> Terms:
+    density, scale, members = distribution.density, distribution.scale, distribution.members
+    region, pieces = distribution.support, 1
+    if rule.split:
+        region, pieces = in_pieces(density, region)
+    region, empty = without_empty(density, region)
+    nodes = place_nodes(density, region, rule)
+    log_density, *slopes = evaluate(density, region, nodes.points, order)
+    log_weight = np.where(empty, -np.inf, log_density + nodes.log_weight)
+    shape = len(log_weight), region.eta.shape[1]
+
+    def stacked(array: Array) -> Array:
+        """With the pieces of each lane among its nodes."""
+        if array is ABSENT:
+            return array
+        tensor = np.shape(array)[:-2]
+        return np.broadcast_to(array, tensor + shape).reshape(*tensor, shape[0] * pieces, -1)
+
+    def log_integral(factor: Array) -> Terms:
+        heights = stacked(log_weight) + np.log(factor)
+        marks = stacked(nodes.alternation), stacked(nodes.edge)
+        moments = from_nodes(heights, [stacked(slope) for slope in slopes], order, *marks)
+        settled = moments.error <= TOLERANCE
+        return [np.where(settled, term, np.nan) for term in moments.log_mass_derivatives()]
+
+    def distance_from(origin: Array) -> Array:
+        return stacked(nodes.points.anchor) - origin + stacked(nodes.points.offset)
+
+    whole = log_integral(np.ones(()))
+    # Nodes that miss a hump can pass their own check, but do not give the density's mass.
+    whole[0] = np.where(abs(whole[0] - members.log_mass[0]) <= TOLERANCE, whole[0], np.nan)
+    if scale.is_line.all():
+        # The distance from the mode is the difference of two smooth and positive functions.
+        distance = distance_from(members.mode)
+        larger = (np.hypot(distance, members.spread) + abs(distance)) / 2
+        smaller = members.spread**2 / 4 / larger
+        factors = np.where(distance > 0, larger, smaller), np.where(distance > 0, smaller, larger)
+        logs = [minus(log_integral(factor), whole) for factor in factors]
+        shift = minus(*(composed(terms, *[np.exp(terms[0])] * 3) for terms in logs))
+        return [members.mode + shift[0], *shift[1:]]
+    above = np.where(np.isfinite(scale.lower), distance_from(scale.lower), 1.0)
+    below = np.where(np.isfinite(scale.upper), -distance_from(scale.upper), 1.0)
+    free = minus(log_integral(above), log_integral(below))
+    return [np.where(np.isnan(whole[0]) | scale.is_line, np.nan, free[0]), *free[1:]]

@@ -1,0 +1,183 @@
+"""Tests that some parameters have given values: by likelihood ratio, Wald, score and bootstrap."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from wfjax._core.arrays import Array, diagonal, in_parts, put, take
+from wfjax._core.linear import invert, times
+from wfjax._core.warn import warn
+from wfjax._infer.about import BOOTSTRAP
+from wfjax._infer.fitted import Fitted
+from wfjax._infer.minimised import minimised, strict_options
+from wfjax._infer.null import check_range, read_null, spell_null
+from wfjax._infer.outcome import Outcome, bootstrap_pvalue
+from wfjax._infer.profile_point import NOISE, Point, Surface
+from wfjax._infer.resample import Resampling, resamples_of
+from wfjax._model.signature import listed
+from wfjax._pipeline.backend_numpy import replicates_per_part
+from wfjax._pipeline.problem import Problem
+from wfjax._pipeline.run import estimates_of
+from wfjax._pipeline.starts import best_candidates
+from wfjax._pipeline.user_starts import same_start
+from wfjax._pipeline.verdict import has_estimate
+from wfjax._theory.criterion import Criterion
+
+_TITLES = {
+    "ratio": "Likelihood ratio test",
+    "wald": "Wald test",
+    "score": "Score test",
+    "bootstrap": "Bootstrap likelihood ratio test",
+}
+# An end of a constraint has no free coordinate. A null there is held so many standard errors in.
+_INSIDE_THE_EDGE = 1e-9
+
+
+def hypothesis_test(fitted: Fitted, null: Any, kind: str, resampling: Resampling) -> Outcome:
+    if not isinstance(kind, str) or kind not in _TITLES:
+        raise ValueError(f"`kind` must be one of {listed(_TITLES)}, not {kind!r}.")
+    about, values = fitted.about, read_null(null, fitted.about)
+    df, failures = int(np.isfinite(values).sum()), np.zeros(len(fitted.replicates), int)
+    notes = [f"The null is {spell_null(values, about.labels)}."]
+    if kind == "wald":
+        bounds = None if about.problem is None else about.problem.options.bounds
+        check_range(values, about.labels, about.domain, bounds, False)
+        statistic = _wald(fitted, values)
+    else:
+        problem = fitted.problem(f"A {kind} test")
+        criterion = _criterion(fitted, problem, kind)
+        bounds = problem.options.bounds
+        check_range(values, about.labels, criterion.domain, bounds, kind == "bootstrap")
+        statistic, restricted = _of_estimates(fitted, problem, criterion, values, kind)
+        if criterion.adjusted:
+            notes.append("The likelihood is penalised, or its score adjusted, as in the fit.")
+
+    if kind == "bootstrap":
+        pvalue = np.full(len(statistic), np.nan)
+        for place in np.flatnonzero(~np.isnan(statistic)):
+            task = fitted.replicates[place], restricted[:, place], resampling
+            resampled = [
+                _of_resamples(
+                    chunk, criterion, values, restricted[:, place], fitted.theta[:, place]
+                )
+                for chunk in resamples_of(problem, *task)
+            ]
+            found = bootstrap_pvalue(float(statistic[place]), np.concatenate(resampled))
+            pvalue[place], failures[place] = found
+        resampling.warn_of(failures)
+        notes += resampling.notes(failures)
+    else:
+        pvalue = chdtrc(df, statistic)
+        if fitted.on_boundary:
+            warn(
+                "An estimate is on an edge of `bounds`, so the statistic need not follow χ². "
+                'Widen the bounds, or use kind="bootstrap".',
+                RuntimeWarning,
+            )
+    return Outcome(
+        *(fitted.outward(statistic), df, fitted.outward(pvalue), kind, fitted.outward(failures, 0)),
+        _title=f'{_TITLES[kind]}, from the "{about.method}" fit of {about.model}',
+        _notes=tuple(notes),
+    )
+
+
+def _criterion(fitted: Fitted, problem: Problem, kind: str) -> Criterion:
+    """A score needs no function to minimise. An estimate that corrects ML has the score of ML."""
+    method = fitted.about.method
+    if kind == "score":
+        return problem.criterion("ml" if method == BOOTSTRAP else method).to_solve
+    return minimised(problem, method, fitted.theta, fitted.replicates)
+
+
+def _wald(fitted: Fitted, values: np.ndarray) -> Array:
+    held = np.flatnonzero(np.isfinite(values))
+    gap = fitted.theta[held] - values[held, None]
+    inverse = invert(fitted.covariance("expected")[np.ix_(held, held)]).matrix
+    return (gap * times(inverse, gap)).sum(axis=0)
+
+
+def _of_estimates(
+    fitted: Fitted, problem: Problem, criterion: Criterion, values: np.ndarray, kind: str
+) -> tuple[Array, Array]:
+    """The statistic (R,), and the estimate (d, R) under the null."""
+    if not len(fitted.replicates):
+        return np.zeros(0), fitted.theta
+    held = np.isfinite(values)[:, None]
+    inward = _INSIDE_THE_EDGE * np.sqrt(diagonal(fitted.covariance("expected")))
+    lower, upper = (values[:, None] == end[:, None] for end in criterion.domain.ends)
+    starts = np.where(held, values[:, None] + inward * lower - inward * upper, fitted.theta)
+
+    def of_part(part: slice) -> tuple[Array, Array]:
+        observed = take(problem.observed, fitted.replicates[part])
+        surface = Surface(criterion, observed, strict_options(problem))
+        null = _restricted(surface, held, starts[:, part])
+        if kind == "score":
+            return _score(surface, held, null), surface.theta_at(null.free)
+        least = surface.evaluate(criterion.chart.to_free(fitted.theta[:, part])).value
+        return _ratio(null, least), surface.theta_at(null.free)
+
+    size = replicates_per_part(criterion, problem.observed)
+    statistic, restricted = in_parts(of_part, len(fitted.replicates), size)
+    if (missing := np.isnan(statistic)).any():
+        where = f" in {missing.sum():,} of the replicates" * bool(fitted.status.ndim)
+        warn(
+            f"The test is NaN{where}. Either the fit under the null failed, as it does if the data "
+            "are impossible there, or it beats the estimate, which is then only a local optimum. "
+            'Try another `init`, or kind="wald".',
+            RuntimeWarning,
+        )
+    return statistic, restricted
+
+
+def _restricted(surface: Surface, held: np.ndarray, theta: Array) -> Point:
+    """The optimum with the `held` parameters as in `theta`: from there, or else from candidates."""
+    chart = surface.criterion.chart
+    best = surface.minimise(held, chart.to_free(theta))
+    if (again := np.flatnonzero(~best.regular)).size:
+        some = surface.on(again)
+        starts = best_candidates(some.criterion, some.observed, theta[:, again], held[:, 0])
+        put(best, again, some.improved(take(best, again), held, [*map(chart.to_free, starts)]))
+    return best
+
+
+def _ratio(null: Point, least: Array) -> Array:
+    rise = null.value - least
+    return np.where(null.settled & (rise > -NOISE), 2 * np.maximum(rise, 0.0), np.nan)
+
+
+def _score(surface: Surface, held: np.ndarray, null: Point) -> Array:
+    """Uᵀ I⁻¹ U, with the criterion's own score and the information under the null."""
+    point = surface.criterion.chart.at(null.free)
+    backend = surface.backend(len(null.value))
+    found = backend.describe(surface.criterion.likelihood_only, point.theta, null.regular)
+    covariance = point.free_covariance(found.expectations.covariance)
+    score = np.where(held, surface.evaluate(null.free).gradient, 0.0)
+    statistic = (score * times(covariance, score)).sum(axis=0)
+    return np.where(found.expectations.sound & (statistic >= 0), statistic, np.nan)
+
+
+def _of_resamples(
+    resamples: Problem, criterion: Criterion, values: np.ndarray, truth: Array, estimate: Array
+) -> Array:
+    """The ratio statistic of each. A likelihood that levels off has one, though no estimate."""
+    held, count = np.isfinite(values)[:, None], len(resamples.invalid)
+    # The truth is no start if it is on an edge, where the likelihood is level in its logarithm.
+    start = np.where(np.isin(values, criterion.domain.ends), estimate, truth)
+    starts = same_start(start, np.ones(len(start), bool))
+    resamples = dataclasses.replace(resamples, prior=criterion.prior, starts=starts)
+    found = estimates_of(resamples, criterion.method)
+    theta, failed = np.asarray(found.theta), ~np.asarray(has_estimate(found.status))
+
+    def of_part(part: slice) -> Array:
+        surface = Surface(criterion, take(resamples.observed, part), resamples.options)
+        free = criterion.chart.to_free(theta[:, part])
+        least = surface.evaluate(free).value
+        null = _restricted(surface, held, np.repeat(truth[:, None], len(least), axis=1))
+        if (lanes := np.flatnonzero(failed[part])).size:
+            limit = surface.on(lanes).minimise(np.zeros_like(held), free[:, lanes])
+            least[lanes] = np.where(limit.settled, limit.value, np.nan)
+        return _ratio(null, least)
+
+    return in_parts(of_part, count, replicates_per_part(criterion, resamples.observed))

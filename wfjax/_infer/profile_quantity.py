@@ -1,0 +1,144 @@
+"""Profile intervals for a function g of the parameters, with no need to reparameterise.
+
+The criterion is minimised with g tied to a target by a spring, (g - target)² / (2 slack²). The
+minimum is also the least that the criterion can be at the g that it reaches, so it is a point of
+the profile of g. The walk moves the target until the profile has risen by z²/2, and reports g.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from wfjax._core.arrays import Array, Mask, abs, in_parts, take
+from wfjax._core.linear import times
+from wfjax._core.scale import Terms, composed
+from wfjax._infer.fitted import Fitted
+from wfjax._infer.minimised import minimised, strict_options
+from wfjax._infer.profile import centre_at, warn_of_missing
+from wfjax._infer.profile_point import NEGLIGIBLE, Point, Surface, positive_inverse
+from wfjax._infer.profile_walk import Centre, Ends, Walk
+from wfjax._infer.quantity import Quantity
+from wfjax._pipeline.attempt import settings_for
+from wfjax._pipeline.backend_numpy import replicates_per_part
+from wfjax._solve import newton
+from wfjax._solve.box import held_at, without
+from wfjax._solve.state import Local
+
+# In standard errors of g. A stiffer spring makes a narrow, curved valley, in which Newton's method
+# crawls. A weaker one lets the minimum jump where the profile is concave.
+_SLACK = 0.3
+_TOLERANCE = 1e-6  # In standard errors. An error in the minimum costs the profile only its square.
+# A walk's point has the free coordinates, and then these two more.
+_TARGET, _REACHED = -2, -1
+
+
+def profile_intervals(fitted: Fitted, quantity: Quantity, wanted: Mask, z: float) -> Array:
+    """Ends (2, K, R) on the quantity's free scale, for the elements (K, R) that are `wanted`."""
+    problem = fitted.problem("A profile interval")
+    criterion = minimised(problem, fitted.about.method, fitted.theta, fitted.replicates)
+    elements, places = np.nonzero(wanted)
+
+    def run(part: slice) -> Ends:
+        twice, own = np.tile(elements[part], 2), np.tile(places[part], 2)
+        replicates = fitted.replicates[own]
+        task = criterion, take(problem.observed, replicates), strict_options(problem)
+        surface = Tied(*task, quantity, twice, replicates, np.ones(len(own)))
+        found = _walk(surface, fitted.theta[:, own], np.repeat([-1.0, 1.0], len(own) // 2), z)
+        return Ends(*(field.reshape(2, -1) for field in found))
+
+    ends, undercut = np.zeros((2, *wanted.shape)), np.zeros((2, *wanted.shape), bool)
+    if elements.size:
+        found = in_parts(run, elements.size, replicates_per_part(criterion, problem.observed) // 2)
+        ends[:, wanted], undercut[:, wanted] = found
+        labels = [f"{quantity.name}{list(place) or ''}" for place in np.ndindex(quantity.shape)]
+        warn_of_missing(Ends(ends, undercut), labels)
+    return np.where(wanted, ends, np.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tied(Surface):
+    """A criterion with one element of a quantity on each lane."""
+
+    quantity: Quantity
+    elements: np.ndarray
+    replicates: np.ndarray
+    slack: Array
+
+    def on(self, chosen: np.ndarray) -> "Tied":
+        own = self.quantity, self.elements[chosen], self.replicates[chosen], self.slack[chosen]
+        return Tied(self.criterion, take(self.observed, chosen), self.options, *own)
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        return np.append(super().logarithmic, [False, False])
+
+    def theta_at(self, point: Array) -> Array:
+        return super().theta_at(point[:_TARGET])
+
+    def quantity_at(self, free: Array) -> Terms:
+        """With its derivatives in the free coordinates."""
+        point = self.criterion.chart.at(free)
+        found = self.quantity.terms(point.theta, self.elements[None], self.replicates, 2)
+        value, gradient, hessian = (term[..., 0, :] for term in found)
+        return [value, point.pull_gradient(gradient), point.pull_hessian(gradient, hessian)]
+
+    def minimise(self, held: np.ndarray, start: Array) -> Point:
+        target, criterion = start[_TARGET], self.criterion
+        settings = settings_for(criterion, self.options)
+        settings = settings._replace(tolerance=_TOLERANCE, negligible=NEGLIGIBLE)
+        evaluate = criterion.evaluator(self.observed)
+
+        def with_spring(free: Array) -> Local:
+            return self._with_spring(evaluate(free), self.quantity_at(free), target)
+
+        state = newton.begin(settings.clip(start[:_TARGET]))
+        state, _ = newton.iterate(with_spring, state, settings, newton.most_rounds(settings))
+        free = newton.finish(state, settings).point
+
+        local, terms = self.evaluate(free), self.quantity_at(free)
+        whole = self._with_spring(local, terms, target)
+        finite = np.isfinite(whole.value + whole.gradient.sum(axis=0))
+        settled = finite & (state.at_optimum | self.is_level(whole, free))
+        # The spring's pull is the profile's slope in g, and g follows the target by this share.
+        pull, on_box = (target - terms[0]) / self.slack**2, held_at(whole, free, settings)
+        gradient, hessian = without(whole._replace(gradient=terms[1] / self.slack), on_box)
+        share = (gradient * times(positive_inverse(hessian), gradient)).sum(axis=0)
+        point, value = np.vstack([free, target, terms[0]]), np.where(finite, local.value, np.inf)
+        return Point(point, value, pull * share, settled, state.at_optimum & finite)
+
+    def _with_spring(self, local: Local, terms: Terms, target: Array) -> Local:
+        stiffness, gap = self.slack**-2, terms[0] - target
+        spring = composed(terms, stiffness * gap**2 / 2, stiffness * gap, stiffness)
+        value, gradient, hessian = (a + b for a, b in zip(local[:3], spring, strict=True))
+        return local._replace(value=value, gradient=gradient, hessian=hessian)
+
+
+class _WalkOfTarget(Walk):
+    def _wall_and_edge(self) -> tuple[Array, Array]:
+        return self.side * np.inf, self.side * np.inf
+
+    def _end_after(self, step: Array) -> Array:
+        return self.point.free[_REACHED]
+
+
+def _walk(surface: Tied, theta: Array, side: Array, z: float) -> Ends:
+    free, covariance, least = centre_at(surface, theta)
+    value, gradient, hessian = surface.quantity_at(free)
+    along = times(covariance, gradient)
+    # To second order, so that a function with no slope at the estimate still has a scale.
+    bent = np.einsum("ijr,jkr->ikr", hessian, covariance)
+    variance = (gradient * along).sum(axis=0) + np.einsum("ikr,kir->r", bent, bent) / 2
+    variance = np.where(variance > 0, variance, 1.0)
+
+    # The walk reads only the target's column of the covariance, for the way to set out.
+    column = np.vstack([along, variance, variance])
+    extended = np.broadcast_to(column[:, None], (len(column), *column.shape))
+    centre = Centre(np.vstack([free, value, value]), extended, least)
+    surface = dataclasses.replace(surface, slack=_SLACK * np.sqrt(variance))
+    walk = _WalkOfTarget(surface, len(theta), centre, side, z)
+    ends = walk.run()
+
+    # Where the profile never rose so far, g has either followed the target or met its own limit.
+    target, reached = walk.point.free[_TARGET:]
+    at_limit = np.isinf(ends.theta) & (abs(reached - value) < abs(target - value) / 2)
+    return ends._replace(theta=np.where(at_limit, reached, ends.theta))

@@ -1,0 +1,102 @@
+"""A function of the parameters, as `derive` needs it. This file has the user's own kind."""
+
+import abc
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wfjax._core.arrays import Array, in_parts
+from wfjax._core.errors import ModelError
+from wfjax._core.scale import LINE, Scale, Terms
+from wfjax._graph.node import Node, variable
+from wfjax._graph.program import Inputs, LaneMap, Program, name_variables
+from wfjax._model.layout import Layout
+from wfjax._model.signature import Signature
+from wfjax._model.source import _define
+
+
+class Quantity(abc.ABC):
+    """An array of K elements, each given on a scale on which it is free of limits.
+
+    The arguments of its methods are `theta` (d, R), the `elements` (k, R or 1) that are wanted at
+    each, and the `replicates` (R,) of the problem that they belong to. Results are (..., k, R).
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    index: dict[str, list[Any]]  # Columns of K labels, which tell the elements apart.
+    why_not_finite: str  # The cause and the remedy.
+    why_no_derivative = ""  # Empty if it has derivatives.
+    why_at_limit = ""  # Empty if a value at an end of its range is certain.
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @abc.abstractmethod
+    def terms(self, theta: Array, elements: Array, replicates: Array, order: int) -> Terms:
+        """The free value, and with `order` 2 its derivatives in θ. NaN where it is not known."""
+
+    def scale(self, elements: Array, replicates: Array) -> Scale:
+        return LINE
+
+
+class Function(Quantity):
+    """A JAX function of named parameters."""
+
+    why_not_finite = "The function gives NaN there, or has no derivative. Check where it is valid."
+
+    def __init__(self, function: Callable[..., Any], layout: Layout) -> None:
+        if not callable(function):
+            raise TypeError(
+                "`function` must be a function of named parameters, such as "
+                f"`lambda {layout.names[0]}: jnp.log({layout.names[0]})`, not {function!r}."
+            )
+        self._parameters = tuple(map(variable, layout.names, layout.shapes))
+        signature = Signature(function, "`function`")
+        if not (signature.open or set(signature.names) & set(layout.names) or signature.required):
+            raise ModelError(f"`function` takes none of the parameters {list(layout.names)}.")
+        (self._root,) = _define(signature, signature.role, [], self._parameters, None).as_written()
+        self.name = getattr(function, "__name__", "function").replace("<lambda>", "function")
+        self.shape = self._root.shape
+        places = np.ndindex(self.shape)
+        self.index = {"quantity": [f"{self.name}{list(place) or ''}" for place in places]}
+
+    def terms(self, theta: Array, elements: Array, replicates: Array, order: int) -> Terms:
+        found = _derivatives(self._root, self._parameters, order)({"#theta": theta.T})
+        lanes = np.arange(theta.shape[1])
+        return [np.moveaxis(np.asarray(term)[lanes, elements], (0, 1), (-2, -1)) for term in found]
+
+
+@functools.lru_cache(maxsize=64)
+def _derivatives(root: Node, parameters: tuple[Node, ...], order: int) -> LaneMap:
+    """It is kept by the graph, so a lambda that is built anew compiles nothing."""
+    program = Program([root])
+
+    def value(theta: Array) -> Array:
+        return jnp.ravel(jnp.asarray(program.run(name_variables(parameters, theta))[0], float))
+
+    def one_lane(inputs: Inputs) -> list[Array]:
+        functions = [value, jax.jacfwd(value), jax.jacfwd(jax.jacfwd(value))]
+        return [function(inputs["#theta"]) for function in functions[: order + 1]]
+
+    return LaneMap(one_lane, {"#theta": (sum(node.size for node in parameters),)}, program)
+
+
+def by_parts(
+    function: Callable[[np.ndarray, slice], Any], quantity: Quantity, count: int, most: int
+) -> Any:
+    """`function(elements, replicates)` in blocks of about `most` pairs, joined as (..., K, R)."""
+    elements = np.arange(quantity.size)[:, None]
+    runs = np.array_split(elements, -(-quantity.size // max(most, 1)))
+
+    def of_replicates(part: slice) -> Any:
+        blocks = [function(run, part) for run in runs]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-2), *blocks)
+
+    return in_parts(of_replicates, count, most // len(runs[0]))
