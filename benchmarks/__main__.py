@@ -6,13 +6,14 @@ import platform
 
 import jax
 
-from benchmarks import batches, compiled, latency, regression, studies
+from benchmarks import batches, compiled, latency, regression, schemes, studies
 
 GROUPS = {
     "weibull": batches.weibull_rows,
     "families": batches.family_rows,
     "regression": regression.rows,
     "compiled": compiled.rows,
+    "schemes": schemes.rows,
     "study": studies.paper_rows,
     "latency": latency.rows,
     "scale": studies.scale_rows,

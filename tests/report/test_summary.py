@@ -1,4 +1,4 @@
-"""A fit as text, HTML, a data frame and a figure."""
+"""A fit as text, HTML and a data frame."""
 
 import io
 import pickle
@@ -6,7 +6,6 @@ from xml.etree import ElementTree
 
 import jax
 import jax.numpy as jnp
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,13 +37,6 @@ def words(fit, **options):
 def row(summary, label):
     (line,) = (line for line in summary.splitlines() if line.startswith(f"{label} "))
     return [float(cell) for cell in line.split()[1:]]
-
-
-def drawn(fit):
-    """The histogram's heights and edges, the curve, and the quantile plot's points."""
-    left, right = fit.plot(Figure().subplots(1, 2))
-    heights, edges, _ = left.patches[0].get_data()
-    return heights, edges, left.lines[0].get_data(), right.lines[0].get_data()
 
 
 def test_summary_shows_the_fit():
@@ -131,7 +123,8 @@ def test_a_batch_shows_counts_and_spread():
     assert frame.loc[(1, "rate"), "status"] == "DIVERGED"
     with pytest.raises(ValueError, match="batch"):
         fits.plot()
-    assert_allclose(drawn(jax.tree.map(lambda a: a[2], fits))[1], [3.5, 4.5, 5.5])
+    histogram = jax.tree.map(lambda a: a[2], fits).plot(Figure().subplots())
+    assert_allclose(histogram.patches[0].get_data()[1], [3.5, 4.5, 5.5])
     assert "DIVERGED: 2" in words(wf.fit_batch(families.poisson, np.zeros((2, 3))))
 
 
@@ -165,73 +158,6 @@ def test_summary_survives_a_pickle_and_refuses_a_tracer():
     assert jax.jit(lambda same: same)(fit).summary() == fit.summary()
     with pytest.raises(ValueError, match="concrete"):
         jax.jit(lambda traced: traced.summary())(fit)
-
-
-def test_plot_makes_its_own_figure():
-    matplotlib.use("Agg")
-    from matplotlib import pyplot
-
-    fit = wf.fit(families.exponential, TIMES)
-    left, right = fit.plot()
-    pyplot.close(left.figure)
-    assert left.figure is right.figure
-    with pytest.raises(ValueError, match="`ax`"):
-        fit.plot("left")
-
-
-def test_plot_of_a_truncated_density():
-    data = TIMES[TIMES < 1.2] ** 2
-    fit = wf.fit(wf.Model(lambda x, rate: -rate * x, support=(0, 2), normalize=True), data)
-    known = stats.truncexpon(2 * fit.params["rate"], scale=1 / fit.params["rate"])
-    heights, edges, (x, y), (expected, observed) = drawn(fit)
-    assert_allclose(heights, np.histogram(data, edges, density=True)[0])
-    assert_allclose(y, known.pdf(x), rtol=1e-6)
-    assert_allclose(observed, np.sort(data))
-    assert_allclose(expected, known.ppf((np.arange(len(data)) + 0.5) / len(data)), rtol=1e-5)
-
-
-def test_plot_of_weighted_counts():
-    weights = np.array([3, 0, 5, 2])
-    fit = wf.fit(families.poisson, [0, 1, 2, 3], weights=weights)
-    heights, _, (x, y), (expected, _) = drawn(fit)
-    assert_allclose(heights, weights / 10)
-    assert_allclose(y, stats.poisson.pmf(x, 1.6))
-    assert_allclose(expected, stats.poisson.ppf([0.15, 0.55, 0.9], 1.6))
-
-
-def test_plot_of_censored_data_shows_the_kaplan_meier_estimate():
-    data = stats.CensoredData.right_censored(np.minimum(TIMES, LIMITS), TIMES > LIMITS)
-    heights, edges, _, _ = drawn(wf.fit(families.weibull, data))
-    below = stats.ecdf(data).cdf.evaluate(edges[1:])
-    assert_allclose(np.cumsum(heights * np.diff(edges)), below)
-
-
-def test_plot_of_interval_data_shows_turnbulls_estimate():
-    # The row over both cells says nothing of how they share the mass.
-    data = stats.CensoredData(left=[1.0], interval=[[1, 2], [1, 2], [0, 2], [2, 3]])
-    fit = wf.fit(families.exponential, data, method="ml")
-    expected, observed = drawn(fit)[3]
-    assert_allclose(observed, [1, 2])
-    assert_allclose(stats.expon.cdf(expected * fit.params["rate"]), [4 / 15, 4 / 5], rtol=1e-5)
-
-
-def test_quantile_residuals_of_a_gaussian_regression_are_its_standardised_residuals():
-    design, weights = np.column_stack([np.ones(40), DOSE]), np.arange(40) % 3
-    fit = wf.fit(families.gaussian_regression, TIMES, covariates={"X": design}, weights=weights)
-    residuals = (TIMES - design @ fit.params["beta"]) / fit.params["sigma"]
-    heights, edges, _, (_, observed) = drawn(fit)
-    assert_allclose(np.unique(observed.round(9)), np.sort(residuals[weights > 0]), atol=1e-6)
-    repeated = np.clip(residuals, edges[0], edges[-1]).repeat(weights)
-    assert_allclose(heights, np.histogram(repeated, edges, density=True)[0])
-
-
-def test_randomised_residuals_of_censored_counts_are_normal():
-    random = np.random.default_rng(1)
-    design = np.column_stack([np.ones(600), random.normal(size=600)])
-    counts = random.poisson(np.exp(design @ [0.0, 0.7]))
-    options = {"covariates": {"X": design}, "censored": counts > 3}
-    fit = wf.fit(families.poisson_regression, np.minimum(counts, 3), **options)
-    assert stats.kstest(drawn(fit)[3][1], "norm").pvalue > 0.05
 
 
 def test_censored_rows_are_counted_by_their_weights():

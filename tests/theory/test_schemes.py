@@ -11,6 +11,7 @@ from scipy import integrate, optimize, stats
 
 import wfjax as wf
 from wfjax import Status, families
+from wfjax._study import scenario
 from wfjax.schemes import inspections, progressive, type_two
 
 FAILURES = np.array([0.21, 0.38, 0.47, 0.66, 0.74, 0.91, 1.02, 1.19])
@@ -329,6 +330,44 @@ def test_each_replicate_may_have_its_own_entry():
     assert np.flatnonzero(fits.status == Status.INVALID_DATA).tolist() == [3]
     right = 7 / (WAITS - entry).sum(axis=1)
     assert_allclose(np.delete(fits.params["rate"], 3), np.delete(right, 3), 1e-7)
+
+
+def test_a_study_in_chunks_reads_each_chunks_own_withdrawals(monkeypatch):
+    def estimates():
+        given = {"replicates": 512, "methods": "ml", "scheme": progressive(REMOVALS)}
+        return wf.simulate(exponential, {"rate": 2.0}, 18, **given).estimates["ml"]["rate"]
+
+    whole = estimates()
+    monkeypatch.setattr(scenario, "_MAX_CHUNK", 128)
+    assert_allclose(estimates(), whole, 1e-7)
+    # The time on test is a gamma variable, whatever the removals.
+    assert stats.kstest(8 / whole, stats.gamma(8, scale=1 / 2).cdf).pvalue > 0.01
+
+
+def test_a_study_draws_each_row_beyond_its_entry():
+    study = wf.simulate(exponential, {"rate": 2.0}, 8, entry=ENTRY, replicates=512, methods="ml")
+    assert (
+        stats.kstest(8 / study.estimates["ml"]["rate"], stats.gamma(8, scale=1 / 2).cdf).pvalue
+        > 0.01
+    )
+
+
+@pytest.mark.parametrize("grouped", [True, False])
+def test_tables_of_intervals_give_what_single_fits_do(grouped):
+    """A regression with late entry, whose intervals are either cells or each row's own."""
+    random, dose = np.random.default_rng(0), np.linspace(-1, 1, 24)
+    X, entry = np.column_stack([np.ones(24), dose]), np.tile([0, 0.3], 12)
+    x = (entry**2 + np.exp(0.6 * dose) * random.exponential(size=(160, 24))) ** 0.5
+    cell, given = np.searchsorted(EDGES, x), {"covariates": {"X": X}, "entry": entry}
+    ends = (EDGES[cell - 1], EDGES[cell]) if grouped else (x * random.random(x.shape), 1.2 * x)
+    given |= {"scheme": inspections(EDGES), "method": "firth"} if grouped else {"method": "ml"}
+    fits = wf.fit_batch(families.weibull_regression, wf.intervals(*ends), **given)
+    assert fits.converged.all()
+    for index in (0, 77):
+        one = wf.fit(families.weibull_regression, wf.intervals(*(e[index] for e in ends)), **given)
+        found = jax.tree.map(lambda array, index=index: array[index], fits)
+        assert_allclose(flat(found.params), flat(one.params), 1e-6)
+        assert_allclose(flat(found.se), flat(one.se), 1e-6)
 
 
 TIMES, CENSORED = withdrawn(STOPPED)

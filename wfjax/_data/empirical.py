@@ -45,39 +45,53 @@ def merged(rows: Spans) -> Spans:
     return rows.pick(firsts)._replace(weights=np.add.reduceat(rows.weights, firsts))
 
 
-def distribution(rows: Spans) -> tuple[Spans, str]:
-    """The nonparametric maximum likelihood estimate, in order and of mass one, and its name."""
-    rows = merged(rows)
-    if rows.exact.all():
+def distribution(rows: Spans, entry: Array | None = None) -> tuple[Spans, str]:
+    """The nonparametric maximum likelihood estimate, in order and of mass one, and its name.
+
+    With the rows' times of `entry`, it is conditional on outlasting the earliest of them.
+    """
+    start = np.full(len(rows.weights), -np.inf) if entry is None else entry
+    entries = merged(Spans(start, start, rows.weights))
+    rows = merged(rows if entry is None else rows._replace(lower=np.maximum(rows.lower, entry)))
+    if rows.exact.all() and entry is None:
         return rows._replace(weights=rows.weights / rows.weights.sum()), "data"
     if (rows.exact | (rows.upper == np.inf)).all():
-        return _kaplan_meier(rows), "data (Kaplan-Meier)"
-    return _turnbull(rows), "data (Turnbull)"
+        return _kaplan_meier(rows, entries), "data (Kaplan-Meier)"
+    return _turnbull(rows, entries), "data (Turnbull)"
 
 
-def _kaplan_meier(rows: Spans) -> Spans:
-    hazard = rows.exact * rows.weights / np.cumsum(rows.weights[::-1])[::-1]
+def _kaplan_meier(rows: Spans, entries: Spans) -> Spans:
+    later = np.append(np.cumsum(entries.weights[::-1])[::-1], 0.0)
+    yet_to_enter = later[np.searchsorted(entries.lower, rows.lower)]
+    at_risk = np.cumsum(rows.weights[::-1])[::-1] - yet_to_enter
+    hazard = rows.exact * rows.weights / np.maximum(at_risk, rows.weights)
     hazard[-1] = 1.0  # What is left lies beyond the last row, if that is censored.
     mass = hazard * np.append(1.0, np.cumprod(1 - hazard)[:-1])
     return rows._replace(weights=mass).pick(mass > 0)
 
 
-def _turnbull(rows: Spans) -> Spans:
+def _turnbull(rows: Spans, entries: Spans) -> Spans:
     """Mass on the innermost intervals, by Turnbull's self-consistency iteration."""
     n = len(rows.weights)
-    ends = np.concatenate([rows.lower, rows.upper])
-    # At a tie a point opens first, then rows close, and only then does an interval open.
-    order = np.lexsort((np.concatenate([2 * ~rows.exact, np.ones(n)]), ends))
+    ends = np.concatenate([rows.lower, rows.upper, entries.lower])
+    # At a tie a point opens first, then rows close, and only then does an interval open. An entry
+    # closes an interval as a row does (Frydman 1994).
+    order = np.lexsort((np.concatenate([2 * ~rows.exact, np.ones(len(ends) - n)]), ends))
     opens, position = order < n, np.argsort(order)
     innermost = np.flatnonzero(opens[:-1] & ~opens[1:])
-    first, stop = np.searchsorted(innermost, position[:n]), np.searchsorted(innermost, position[n:])
+    first, stop, entered = np.split(np.searchsorted(innermost, position), [n, 2 * n])
+    entered = np.minimum(entered, len(innermost) - 1)
     count, shares = len(innermost), rows.weights / rows.weights.sum()
     mass = np.full(count, 1 / count)
     for _ in range(_TURNBULL_ROUNDS):
         below = np.append(0.0, mass.cumsum())
         pull = shares / (below[stop] - below[first])
         steps = np.bincount(first, pull, count + 1) - np.bincount(stop, pull, count + 1)
-        old, mass = mass, mass * steps.cumsum()[:-1]
+        # Each unit that entered stands for others, which failed before they could.
+        unseen = entries.weights / rows.weights.sum() / (1 - below[entered])
+        steps = steps - np.bincount(entered, unseen, count + 1)
+        old, mass = mass, mass * (unseen.sum() + steps.cumsum()[:-1])
+        mass = mass / mass.sum()
         if abs(mass - old).sum() < _TURNBULL_TOLERANCE:
             break
     found = Spans(ends[order[innermost]], ends[order[innermost + 1]], mass)

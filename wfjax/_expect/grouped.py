@@ -8,8 +8,12 @@ import numpy as np
 from wfjax._core.arrays import ABSENT, Array, namespace, total
 from wfjax._expect.integrate import Effort, integrate
 from wfjax._expect.moments import Moments, from_nodes, with_checks_of
+from wfjax._expect.nodes import BASIS
+from wfjax._expect.tabulated import HEAVY_LOG_TAIL, TabulatedMass, between, completed, error_of
 from wfjax._model.density import Density
 from wfjax._model.design import of_rows
+
+_EMPTY = 1e-13  # As a share of the tail above it, a cell this small is lost in rounding error.
 
 
 class Grouped(NamedTuple):
@@ -23,6 +27,9 @@ class Grouped(NamedTuple):
         """For each row."""
         return len(self.edges) - 1
 
+    def rows_in(self, eta: Array, features: dict[str, Array]) -> int:
+        return max(array.shape[-2] for array in jax.tree.leaves((eta, features, self.entry)))
+
     def cells_of(self, rows: int) -> tuple[np.ndarray, Array, Array]:
         """For every cell of so many rows in turn: its row, and its two ends (rows × cells, R)."""
         row, cell = np.divmod(np.arange(rows * self.integrals), self.integrals)
@@ -34,22 +41,62 @@ class Grouped(NamedTuple):
     def __call__(
         self, density: Density, eta: Array, features: dict[str, Array], order: int, effort: Effort
     ) -> Moments:
-        rows = max(array.shape[-2] for array in jax.tree.leaves((eta, features, self.entry)))
+        rows = self.rows_in(eta, features)
         row, above, up_to = self.cells_of(rows)
         repeated = of_rows((eta, features), row)
         cells = integrate(density, *repeated, 2, effort, within=(above, up_to))
 
-        def as_nodes(array: Array) -> Array:
-            by_row = array.reshape(*array.shape[:-2], rows, self.integrals, -1)
-            return by_row.swapaxes(-3, -2).reshape(*array.shape[:-2], self.integrals, -1)
-
-        log_mass, *slopes = map(as_nodes, cells.log_mass_derivatives())
+        log_mass, *slopes = (_as_nodes(each, rows) for each in cells.log_mass_derivatives())
         moments, xp = from_nodes(log_mass, slopes, order, ABSENT, ABSENT), namespace(log_mass)
         # A cell's error counts for less as it empties, though its score grows.
         root_share = xp.exp((log_mass - moments.log_mass) / 2)
-        errors = xp.where(root_share > 0, as_nodes(cells.error), 0.0)
-        moments = moments.with_error(total(errors * root_share))
-        moments = jax.tree.map(lambda array: array.reshape(*array.shape[:-1], rows, -1), moments)
+        errors = xp.where(root_share > 0, _as_nodes(cells.error, rows), 0.0)
+        moments = _as_rows(moments.with_error(total(errors * root_share)), rows)
         if self.entry is None:
             return moments
         return with_checks_of(integrate(density, eta, features, 2, effort), moments)
+
+
+class TabulatedGroups(NamedTuple):
+    """The same, from a table of the tails above the cells, as `Grouped.cells_of` lists them."""
+
+    grouped: Grouped
+    tails: TabulatedMass
+
+    def __call__(
+        self, density: Density, eta: Array, features: dict[str, Array], order: int, effort: Effort
+    ) -> Moments:
+        if BASIS in features:
+            return self.grouped(density, eta, features, order, effort)
+        model, rows = self.tails.model, self.tails.model.rows(eta, features).with_stand_ins()
+        count = self.grouped.rows_in(eta, features)
+        tails, known = self.tails.read(of_rows(rows.phi, self.grouped.cells_of(count)[0]))
+        *tails, known = (_as_nodes(each, count) for each in (*tails, known))
+        xp, is_last = namespace(known), np.arange(len(known))[:, None] == len(known) - 1
+
+        *beyond, is_known = (xp.roll(each, -1, axis=-2) for each in (*tails, known))
+        (log_mass, *slopes), share = between(tails, beyond, is_known & ~is_last)
+        log_mass = xp.where(known & (share > _EMPTY), log_mass, -np.inf)
+        found = from_nodes(log_mass, slopes, order, ABSENT, ABSENT)
+        holds = known[0] & (tails[0][0] > HEAVY_LOG_TAIL)
+        # The model passed its checks when the table was made.
+        found = found._replace(log_mass=xp.zeros(holds.shape), hessian=-found.information)
+        found = found._replace(mean=xp.zeros_like(found.mean)).with_error(error_of(holds))
+
+        def integrated(phi: Array, own: dict[str, Array], entry: Array | None) -> Moments:
+            return self.grouped._replace(entry=entry)(model.density, phi, own, order, effort)
+
+        found, lacking = _as_rows(found, count), ~holds.reshape(count, -1)
+        found = completed(found, lacking, integrated, rows.phi, rows.features, self.grouped.entry)
+        return found._replace(bend=rows.bend)
+
+
+def _as_nodes(array: Array, rows: int) -> Array:
+    """From (..., rows × cells, R) to (..., cells, rows × R)."""
+    *tensor, _, count = array.shape
+    by_row = array.reshape(*tensor, rows, -1, count)
+    return by_row.swapaxes(-3, -2).reshape(*tensor, -1, rows * count)
+
+
+def _as_rows(moments: Moments, rows: int) -> Moments:
+    return jax.tree.map(lambda array: array.reshape(*array.shape[:-1], rows, -1), moments)

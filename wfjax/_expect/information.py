@@ -23,6 +23,7 @@ from wfjax._core.arrays import (
 )
 from wfjax._core.errors import ModelError
 from wfjax._core.linear import Inverse, invert, scale_of
+from wfjax._expect.grouped import TabulatedGroups
 from wfjax._expect.integrate import FULL, TOLERANCE, Effort, integrate, nodes_near
 from wfjax._expect.moments import Moments
 from wfjax._expect.monte_carlo import SAMPLER_LIMIT
@@ -125,7 +126,8 @@ def expect(
     if xp is np and not collinear.any():
         return found
     if xp is np and moments.bend is not None:  # What follows is for a linear design.
-        return expect(density, theta, plan._replace(source=None), order, effort)
+        untabulated = source.grouped if isinstance(source, TabulatedGroups) else None
+        return expect(density, theta, plan._replace(source=untabulated), order, effort)
     local = total(found.weighted(moments.information), -2)
     ruined = collinear & is_collinear_or_singular(invert(frozen(local)))
     if xp is not np or density.vector:

@@ -25,6 +25,10 @@ _Tree = TypeVar("_Tree")
 # A table's errors are shares of what an uncensored row tells. If no row of a sample keeps this
 # share of that, they would be too large.
 _LEAST_SHARE = 1e-3
+# An interval that holds less than this share of the tail above it loses too many digits as the
+# difference of two tails.
+_NARROWEST = 1e-4
+HEAVY_LOG_TAIL = -15.0  # Beside such a tail, what lies beyond a table's reach is nothing.
 
 
 class TabulatedMoments(NamedTuple):
@@ -44,7 +48,7 @@ class TabulatedMoments(NamedTuple):
         free = domain.to_free(rows.phi)
         log_scale, values, holds = self.table.read(self.model, free)
         holds = holds & (values[0].max(axis=0) > _LEAST_SHARE)
-        moments = unpack_moments(domain.at(free), log_scale, values, _error(holds))
+        moments = unpack_moments(domain.at(free), log_scale, values, error_of(holds))
         if order < 3:
             moments = Moments(*moments[:5])
 
@@ -60,12 +64,15 @@ class TabulatedMass(NamedTuple):
 
     model: RowModel
     table: KindTable | TimeTable
+    # If the table is of tails: the intervals' upper ends, as `TimeTable.time` holds times.
+    up_to: Array | None = None
 
     def above(self, features: dict[str, Array], times: Array) -> "TabulatedMass | None":
         """That of the same rows' tails above other times, if this table can give it."""
         if not isinstance(self.table, TimeTable):
             return None
-        return self._replace(table=self.table.at(self.model, self.model.features(features), times))
+        table = self.table.at(self.model, self.model.features(features), times)
+        return TabulatedMass(self.model, table)
 
     def __call__(
         self,
@@ -76,16 +83,48 @@ class TabulatedMass(NamedTuple):
         effort: Effort,
     ) -> list[Array]:
         """The value, the gradient, the Hessian and their error, on the rows that are `wanted`."""
-        rows, domain = self.model.rows(eta, features), self.model.density.local_domain
-        free = domain.to_free(rows.phi)
-        log_scale, values, holds = self.table.read(self.model, free)
-        terms = [*unpack_derivatives(domain.at(free), log_scale, values), _error(holds)]
+        rows = self.model.rows(eta, features)
+        terms, holds = self.read(rows.phi)
         integrated = functools.partial(integrated_log_mass, self.model.density, 2, effort)
-        terms = completed(terms, wanted & ~holds, integrated, rows.phi, rows.features, within)
+        found = [*terms, error_of(holds)]
+        terms = completed(found, wanted & ~holds, integrated, rows.phi, rows.features, within)
         if rows.bend is None:
             return terms
         value, gradient, hessian, error = terms
         return [value, rows.bend.pull(gradient), rows.bend.pull_hessian(gradient, hessian), error]
+
+    def read(self, phi: Array) -> tuple[list[Array], Mask]:
+        """The value with its two derivatives in φ, and where the table knows them."""
+        domain = self.model.density.local_domain
+        free = domain.to_free(phi)
+
+        def of(table: KindTable | TimeTable) -> tuple[list[Array], Mask]:
+            log_scale, values, holds = table.read(self.model, free)
+            return unpack_derivatives(domain.at(free), log_scale, values), holds
+
+        tail, holds = of(self.table)
+        if self.up_to is None:
+            return tail, holds
+        assert isinstance(self.table, TimeTable)
+        beyond, is_known = of(self.table._replace(time=self.up_to))
+        terms, share = between(tail, beyond, is_known)
+        is_negligible = (self.up_to == np.inf) | (tail[0] > HEAVY_LOG_TAIL)
+        return terms, holds & (is_known | is_negligible) & (share > _NARROWEST)
+
+
+def between(tail: list[Array], beyond: list[Array], counts: Mask) -> tuple[list[Array], Array]:
+    """The log of one tail less another, with its two derivatives; and its share of the first.
+
+    Each tail is given in the same way. Where the second does not count, it is taken as empty.
+    """
+    xp = namespace(*tail, *beyond)
+    log_ratio = xp.where(counts, beyond[0] - tail[0], -np.inf)
+    share = -xp.expm1(log_ratio)
+    divisor = xp.where(share > 0, share, 1.0)
+    odds = xp.exp(log_ratio) / divisor
+    gap, bend = tail[1] - beyond[1], tail[2] - beyond[2]
+    hessian = tail[2] + odds * bend - odds / divisor * gap * gap[:, None]
+    return [tail[0] + xp.log(divisor), tail[1] + odds * gap, hessian], share
 
 
 def integrated_log_mass(
@@ -101,7 +140,7 @@ def integrated_log_mass(
     return [*moments.log_mass_derivatives(), moments.error]
 
 
-def _error(holds: Mask) -> Array:
+def error_of(holds: Mask) -> Array:
     """Within a table the error is far below any check's, so it counts as nil."""
     return namespace(holds).where(holds, 0.0, np.inf)
 

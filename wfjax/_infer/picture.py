@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri, ndtri_exp
 
-from wfjax._core.arrays import Array, take
+from wfjax._core.arrays import Array, ArrayLike, take
 from wfjax._core.settings import quiet
 from wfjax._data.empirical import Spans, distribution, rows_on
 from wfjax._data.labels import RowError, naming_rows
@@ -13,13 +13,15 @@ from wfjax._expect.sampling import form_of, invert_density, quantiles
 from wfjax._model.density import Density
 from wfjax._model.design import Design
 from wfjax._pipeline.problem import Problem
-from wfjax._report.fit_plot import MAX_POINTS, Picture
+from wfjax._report.fit_plot import MAX_POINTS, Picture, Survival
 from wfjax._theory.likelihood import Part, rows_of
 
 # Each residual costs two integrals, and more would not change the picture.
 _MAX_RESIDUALS = 20_000
 # An error this small in a probability cannot be seen.
 _CDF_TOLERANCE = 1e-3
+# A survival curve takes two integrals at each of so many times, for at most so many rows.
+_CURVE_TIMES, _CURVE_ROWS = 60, 100
 _quantiles = jax.jit(quantiles, static_argnames="form")
 
 
@@ -31,14 +33,67 @@ def picture_of(problem: Problem, replicate: int, theta: Array) -> Picture:
             "`sampler` at `fit.params`, and compare the draws with the data."
         )
     build = _of_residuals if problem.sample.covariates else _of_observations
-    design = take(problem.observed, [replicate]).parts[0].design
+    exact, rows = take(problem.observed.parts[0], [replicate]), rows_on(problem.sample, replicate)
+    entry = None if exact.entry is None else np.broadcast_to(exact.entry[:, 0], len(rows.weights))
+    task = problem.density, exact.design, theta, rows, entry
     with naming_rows(problem.sample.row_labels):
-        return build(problem.density, design, theta, rows_on(problem.sample, replicate))
+        if entry is None and rows.exact[rows.weights > 0].all():
+            return build(*task)
+        return build(*task)._replace(survival=_survival(*task))
 
 
-def _of_observations(density: Density, design: Design, theta: Array, rows: Spans) -> Picture:
-    sample, label = distribution(rows)
+@quiet
+def _survival(
+    density: Density, design: Design, theta: Array, rows: Spans, entry: Array | None
+) -> Survival:
+    """The fitted curve is the mean of the rows' own, over the units that the sample stands for."""
+    sample, label = distribution(rows, entry)
+    earliest = -np.inf if entry is None else float(entry[rows.weights > 0].min())
+    times = _times_to_draw(density, rows, earliest)
+    weights = rows.weights
+    if entry is not None and design.distinct > 1:
+        weights = weights / np.exp(_log_tails(density, design, theta, entry)[1])
+    chosen, shares = _typical_rows(design, theta, weights)
+    x = np.tile(np.append(earliest, times), len(chosen))
+    tails = _log_tails(density, design.rows(chosen.repeat(1 + len(times))), theta, x)[1]
+    at_first, *fitted = shares @ np.exp(tails).reshape(len(chosen), -1)
+    return Survival(
+        sample,
+        label,
+        times,
+        np.array(fitted) / at_first,
+        "fitted" if design.distinct == 1 else "fitted, mean over the rows",
+        "survival" + f", given survival to {earliest:g}" * bool(earliest > -np.inf),
+        density.support.discrete,
+    )
+
+
+def _times_to_draw(density: Density, rows: Spans, earliest: float) -> Array:
+    """From the start of observation, or of the support if that is known, to the last exit."""
+    ends = np.concatenate(rows.pick(rows.weights > 0)[:2])
+    ends, lowest = ends[np.isfinite(ends)], density.support.lower.number
+    first = earliest if lowest is None else max(earliest, lowest)
+    times = np.linspace(first if first > -np.inf else ends.min(), ends.max(), _CURVE_TIMES)
+    return np.unique(np.floor(times)) if density.support.discrete else times
+
+
+def _typical_rows(design: Design, theta: Array, weights: Array) -> tuple[Array, Array]:
+    """Some rows and their shares. Of many, one from each stratum of the first local parameter."""
+    if design.distinct == 1:
+        return np.zeros(1, int), np.ones(1)
+    if len(weights) <= _CURVE_ROWS:
+        return np.flatnonzero(weights), weights[weights > 0]
+    order = np.argsort(np.broadcast_to(design.local(theta)[0, :, 0], len(weights)))
+    marks = (np.arange(_CURVE_ROWS) + 0.5) / _CURVE_ROWS * weights.sum()
+    return order[np.searchsorted(weights[order].cumsum(), marks)], np.ones(_CURVE_ROWS)
+
+
+def _of_observations(
+    density: Density, design: Design, theta: Array, rows: Spans, entry: Array | None
+) -> Picture:
+    sample, label = distribution(rows, entry)
     discrete = density.support.discrete
+    earliest = None if entry is None else entry[rows.weights > 0].min().reshape(1, 1)
 
     @quiet
     def curve(x: Array) -> Array:
@@ -47,16 +102,20 @@ def _of_observations(density: Density, design: Design, theta: Array, rows: Spans
 
     @quiet
     def quantile(p: Array) -> Array:
-        inverse = invert_density(density, theta, design)
+        inverse = invert_density(density, theta, design, entry=earliest)
         padded = np.resize(p, (1, MAX_POINTS))  # One shape compiles once.
-        return np.asarray(_quantiles(inverse, padded, form_of(density)))[0, : len(p)]
+        return np.asarray(_quantiles(inverse, padded, form_of(density, entry is not None)))[
+            0, : len(p)
+        ]
 
     size = max(int(rows.weights[np.isfinite(rows.upper)].sum()), len(sample.weights))
     return Picture(sample, size, curve, quantile, discrete, "observation", label, "fitted")
 
 
 @quiet
-def _of_residuals(density: Density, design: Design, theta: Array, rows: Spans) -> Picture:
+def _of_residuals(
+    density: Density, design: Design, theta: Array, rows: Spans, entry: Array | None
+) -> Picture:
     """Φ⁻¹(F(y)), with F(y) drawn evenly from its range where the row gives only a range."""
     random = np.random.default_rng(0)
     whole = (rows.weights % 1 == 0).all()
@@ -67,9 +126,10 @@ def _of_residuals(density: Density, design: Design, theta: Array, rows: Spans) -
     chosen = np.searchsorted(counts, marks, side="right")
     rows, design = rows.pick(chosen), design.rows(chosen)
     lower = rows.lower - (rows.exact & density.support.discrete)
-    at_upper = at_lower = _log_tails(density, design, theta, rows.upper)
+    start = -np.inf if entry is None else entry[chosen]
+    at_upper = at_lower = _log_tails(density, design, theta, rows.upper, start)
     if randomised := (lower != rows.upper).any():
-        at_lower = _log_tails(density, design, theta, lower)
+        at_lower = _log_tails(density, design, theta, lower, start)
     share = random.random(size)
     below, above = np.logaddexp(at_lower + np.log1p(-share), at_upper + np.log(share))
     residuals = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
@@ -91,14 +151,17 @@ def _of_residuals(density: Density, design: Design, theta: Array, rows: Spans) -
     )
 
 
-def _log_tails(density: Density, design: Design, theta: Array, x: Array) -> Array:
-    """log P(X ≤ x) and log P(X > x) for each row. Each keeps its digits far out in its tail."""
-    x, end = x[:, None], np.full((1, 1), np.inf)
+def _log_tails(
+    density: Density, design: Design, theta: Array, x: Array, entry: ArrayLike = -np.inf
+) -> Array:
+    """log P(X ≤ x) and log P(X > x) for each row, given X > entry. Each keeps its own digits."""
+    start, end = np.reshape(entry, (-1, 1)), np.full((1, 1), np.inf)
+    x = np.maximum(x[:, None], start)
     # An infinite x leaves nothing to integrate, and any finite one may stand in for it.
-    cut = np.where(np.isfinite(x), x, 0.0)
+    cut = np.maximum(np.where(np.isfinite(x), x, 0.0), start)
     tails = [
         integrate(density, design.local(theta), design.features, 0, within=within)
-        for within in ((-end, cut), (cut, end))
+        for within in ((start, cut), (cut, end))
     ]
     masses = np.stack([tail.log_mass for tail in tails])
     masses = masses - np.logaddexp(*masses)

@@ -13,6 +13,7 @@ import numpy as np
 
 from wfjax._core.arrays import Array, abs, diagonal
 from wfjax._core.linear import times
+from wfjax._expect.grouped import Grouped, TabulatedGroups
 from wfjax._expect.information import Plan, expect
 from wfjax._expect.integrate import QUICK, few_values
 from wfjax._expect.kind_table import KindTable, tabulate_mass, tabulate_moments
@@ -31,7 +32,7 @@ from wfjax._pipeline.tables import expected_range, is_tabulated_whole
 from wfjax._pipeline.transfer import fetched
 from wfjax._theory import formulas
 from wfjax._theory.censoring import Observed
-from wfjax._theory.likelihood import WHOLE_LINE, Part, needs_integrals, uses_logsf
+from wfjax._theory.likelihood import WHOLE_LINE, Part, log_likelihood, needs_integrals, uses_logsf
 
 _T = TypeVar("_T")
 
@@ -88,6 +89,8 @@ def with_row_tables(problem: Problem, pilot: Pilot, replicates: int) -> Problem:
     (exact, *censored), plan, size = problem.observed
     if plan is not None and _wants_moments(problem):
         plan = maker.with_moments(plan)
+    elif plan is not None and isinstance(plan.source, Grouped):
+        plan = maker.with_cells(plan, plan.source)
     parts = [exact, *map(maker.with_tails, censored)]
     if problem.density.source.normalize or exact.entry is not None:
         parts = [part._replace(whole=maker.with_tails(part.visible).tails) for part in parts]
@@ -125,16 +128,27 @@ class _Maker:
         tabulated = plan._replace(source=TabulatedMoments(self._model, table, limit))
         return tabulated if self._agree(plan, tabulated) else plan
 
+    def with_cells(self, plan: Plan, grouped: Grouped) -> Plan:
+        if (tables := self._time_tables) is None:
+            return plan
+        row, above, _ = grouped.cells_of(len(plan.weights))
+        table = tables.at(tables.survival, self._features(plan.design.rows(row)), above)
+        source = TabulatedGroups(grouped, TabulatedMass(self._model, table))
+        tabulated = plan._replace(source=source)
+        return tabulated if self._agree(plan, tabulated) else plan
+
     def with_tails(self, part: Part) -> Part:
         if uses_logsf(self._density, part) or not len(part.above):
             return part
         features = self._features(part.design)
-        table: KindTable | TimeTable | None
-        if part.up_to is None and (tables := self._time_tables) is not None:
-            table = tables.at(tables.survival, features, part.above)
-        else:
-            within = _without_idle_intervals(part)
-            table = self._on_a_box(functools.partial(tabulate_mass, self._model, features, within))
+        if (tables := self._time_tables) is not None:
+            tails = tables.at(tables.survival, features, part.above)
+            up_to = None if part.up_to is None else tails.at(self._model, features, part.up_to).time
+            tabulated = part._replace(tails=TabulatedMass(self._model, tails, up_to))
+            if up_to is None or self._scores_agree(part, tabulated):
+                return tabulated
+        within = _without_idle_intervals(part)
+        table = self._on_a_box(functools.partial(tabulate_mass, self._model, features, within))
         return part if table is None else part._replace(tails=TabulatedMass(self._model, table))
 
     @functools.cached_property
@@ -196,6 +210,18 @@ class _Maker:
             expected = expected._replace(moments=moments)
         leverages = diagonal(expected.push(covariance)) * diagonal(expected.moments.information)
         return float(np.fmax(expected.weighted(leverages.max(axis=0) ** 1.5).sum(), 1.0))
+
+    def _scores_agree(self, plain: Part, tabulated: Part) -> bool:
+        """Whether two parts give the same likelihood and score, at a few of the estimates."""
+        some = self._estimated[:_LOCATED_BY]
+
+        def terms(part: Part) -> list[Array]:
+            theta = self._estimates[:, :_LOCATED_BY]
+            return log_likelihood(self._density, [fetched(part, some)], theta, 2).derivatives
+
+        (value, score, hessian), found = terms(plain), terms(tabulated)
+        gaps = abs(found[0] - value), abs(found[1] - score) / np.sqrt(abs(diagonal(hessian)))
+        return not any((gap > _AGREEMENT).any() for gap in gaps)
 
     def _agree(self, plain: Plan, tabulated: Plan) -> bool:
         """Whether two plans give the same standard errors and bias, at a typical estimate."""

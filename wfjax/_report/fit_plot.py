@@ -1,4 +1,4 @@
-"""The figure of one fit: its density over a histogram, and a quantile plot."""
+"""The figure of one fit: its density or its survival curve over the data, and a quantile plot."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,6 +19,18 @@ _FENCE = 6.0  # In interquartile ranges. A heavy tail would squeeze the rest int
 _LOG_AXIS_RATIO = 300.0  # Of the deciles.
 
 
+class Survival(NamedTuple):
+    """What is drawn in place of a histogram, for censored or truncated data."""
+
+    sample: Spans  # In order, and of mass one.
+    sample_label: str
+    times: Array
+    fitted: Array  # The chance of outlasting each of those.
+    curve_label: str
+    quantity: str
+    discrete: bool
+
+
 class Picture(NamedTuple):
     """A sample, and the distribution to hold it against."""
 
@@ -30,13 +42,15 @@ class Picture(NamedTuple):
     quantity: str
     sample_label: str
     curve_label: str
+    survival: Survival | None = None
 
 
 def draw(picture: Picture, title: str, ax: Any) -> Any:
-    """Draw the histogram and the quantile plot on `ax`, which is as for `Fit.plot`."""
+    """Draw the two panels on `ax`, which is as for `Fit.plot`."""
     if ax is None:
         ax = new_axes(ncols=2, figsize=(9, 3.8))
-    for panel, fill in zip(_panels(ax), (_histogram, _quantile_plot), strict=False):
+    first = _histogram if picture.survival is None else _survival_plot
+    for panel, fill in zip(_panels(ax), (first, _quantile_plot), strict=False):
         if panel is not None:
             fill(panel, picture)
             panel.set_title(title, **PLAIN)
@@ -129,6 +143,22 @@ def _histogram(ax: "Axes", picture: Picture) -> None:
         "probability" if picture.discrete else "density" + " of the logarithm" * logarithmic
     )
     legend(ax, [bars, curve])
+
+
+def _survival_plot(ax: "Axes", picture: Picture) -> None:
+    assert picture.survival is not None
+    sample, label, times, fitted, curve_label, quantity, discrete = picture.survival
+    # Within an interval the estimate is not defined, and a straight line crosses it.
+    sample = sample.pick(sample.upper < np.inf)
+    after = 1 - sample.weights.cumsum()
+    x = np.column_stack([np.maximum(sample.lower, times[0]), sample.upper]).ravel()
+    y = np.column_stack([after + sample.weights, after]).ravel()
+    x, y = np.concatenate([times[:1], x, times[-1:]]), np.concatenate([[1], y, [y.min(initial=1)]])
+    (steps,) = ax.plot(x, y, color="C0", label=label)
+    style = "steps-post" if discrete else "default"
+    (curve,) = ax.plot(times, fitted, color="C1", drawstyle=style, label=curve_label)
+    ax.set(xlabel="observation", ylabel=quantity, ylim=(0, 1.3), yticks=np.linspace(0, 1, 6))
+    legend(ax, [steps, curve])
 
 
 def _quantile_plot(ax: "Axes", picture: Picture) -> None:

@@ -83,6 +83,13 @@ def observe_draws(density: Density, sample: Sample) -> Observed:
 
 def observe(density: Density, sample: Sample) -> tuple[Observed, str]:
     """The sample as rows, and in words how its censoring enters the expected information."""
+    observed, words = _observe(density, sample)
+    if observed.plan is None or observed.parts[0].entry is None:
+        return observed, words
+    return observed, f"{words or 'none'}. Rows enter late, so they are truncated on the left"
+
+
+def _observe(density: Density, sample: Sample) -> tuple[Observed, str]:
     design = density.design(sample.covariates)
     values, n = lanes_last(sample.values.swapaxes(0, 1), 2), sample.values.shape[1]
     given = None if sample.weights is None else sample.weights.T
