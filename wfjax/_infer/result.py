@@ -274,7 +274,7 @@ class Fit:
             >>> import wfjax as wf
             >>> fit = wf.fit(wf.families.exponential, [0.5, 1.0, 4.5])
             >>> fit.cdf(2.0).interval.round(3)
-            array([0.209, 0.918])
+            array([0.223, 0.911])
         """
         fitted = self._fitted("`cdf`")
         quantity = predictions.Cdf(self._about, covariates, x)
