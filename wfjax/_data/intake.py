@@ -11,16 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, ArrayLike, Mask, is_traced, namespace
+from wfjax._core.arrays import Array, ArrayLike, is_traced
 from wfjax._core.errors import DataError
+from wfjax._data.arrange import NO_ENTRY, NOT_FINITE, Arrangement, not_finite, spread
 from wfjax._data.columns import Column, check_alignment, read_column
 from wfjax._data.convert import is_frame
 from wfjax._data.intervals import Intervals, faults_of, read_ends, stand_ins
 from wfjax._data.labels import labelled
 from wfjax._data.pooled import pooled_bounds, refuse_paired
-
-_NOT_FINITE = "is {}. Give it a finite value, or remove the row from every argument."
-_NO_ENTRY = "is {}. Give the time from which the row was under observation."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,7 +127,7 @@ def read_sample(
     bounds = (ends[0].values, ends[1].values) if ends else pooled_bounds(data, batch)
     observed = _read_data(data if bounds is None else stand_ins(*bounds), batch, vector)
     values = observed.values if batch else observed.values[None]
-    layout = _Layout(values.shape[0], values.shape[1], batch)
+    layout = Arrangement(values.shape[0], values.shape[1], batch)
     if ends:
         observed.index = ends[1].index if ends[0].index is None else ends[0].index
         for fault in faults_of(*ends):
@@ -148,8 +146,8 @@ def read_sample(
             "`censored` cannot go with `wf.intervals`. Give a censored row the upper end `inf`."
         )
     if bounds is not None and not ends:
-        shared = [c for c in (weight, limit, start) if c and not c.values.ndim]
-        refuse_paired([c for c in others if not any(c is each for each in shared)])
+        by_row = [c for c in (weight, limit, start) if c and c.values.ndim]
+        refuse_paired([*given.values(), *by_row, *([mask] if mask else [])])
     if values.ndim > 2 and (mask or limit):
         raise DataError(
             f"Censoring needs scalar observations, but those in `data` have shape "
@@ -161,7 +159,7 @@ def read_sample(
     lower, upper = layout.right_censoring(mask, values) if mask else (None, None)
     if bounds is not None and (is_traced(bounds) or (bounds[0] != bounds[1]).any()):
         lower, upper = (bound.reshape(values.shape) for bound in bounds)
-    limits = _spread(limit, layout.n, "`data`") if limit else None
+    limits = spread(limit, layout.n, "`data`") if limit else None
     check_alignment([*(ends or [observed]), *others])
     entries = layout.entry(start, observed, lower, upper) if start else None
     if limits is not None and all(c.concrete for c in (limit, observed, mask) if c):
@@ -208,121 +206,20 @@ def read_design(
         if n is not None and n != count:
             raise DataError(f"`n` is {n}, but {source} has {count} rows. Leave `n` out.")
     rows = int(count) if count is not None and (given or first) else 1
-    arrays = {name: _spread(column, rows, source) for name, column in given.items()}
+    arrays = {name: spread(column, rows, source) for name, column in given.items()}
     for column in given.values():
-        if (faulty := _not_finite(column)) is not None:
-            column.refuse(faulty, _NOT_FINITE)
-    limits = _spread(limit, rows, source) if limit else None
-    entries = _spread(start, rows, source) if start else None
+        if (faulty := not_finite(column)) is not None:
+            column.refuse(faulty, NOT_FINITE)
+    limits = spread(limit, rows, source) if limit else None
+    entries = spread(start, rows, source) if start else None
     if start and start.concrete:
-        start.refuse(~(start.values < np.inf), _NO_ENTRY)
+        start.refuse(~(start.values < np.inf), NO_ENTRY)
     if limit and start and limit.concrete and start.concrete:
-        start = dataclasses.replace(start, values=_spread(start, rows, source))
+        start = dataclasses.replace(start, values=spread(start, rows, source))
         start.refuse(start.values > limit.values, "is {}, after its `censor_at`. Correct one.")
     check_alignment(columns)
     labels = _row_labels(columns, rows)
     return Rows(arrays, _labels(given, arrays, 2), limits, count, labels, entries, scheme)
-
-
-class _Layout:
-    """Lays arguments out against the data's replicates and rows, and tracks the bad replicates."""
-
-    def __init__(self, replicates: int, n: int, batch: bool) -> None:
-        self.replicates, self.n, self.batch = replicates, n, batch
-        self.invalid = np.zeros(replicates, bool)
-
-    def reject(self, column: Column, faulty: Mask, cause: str) -> None:
-        if column.replicated and len(faulty) == self.replicates:
-            self.invalid |= faulty.reshape(self.replicates, -1).any(axis=1)
-        else:
-            column.refuse(faulty, cause)
-
-    def check_finite(self, column: Column) -> None:
-        if (faulty := _not_finite(column)) is not None:
-            self.reject(column, faulty, _NOT_FINITE)
-
-    def arrange(self, column: Column) -> Array:
-        """The values as (R or 1, n, ...)."""
-        shape, n = column.values.shape, self.n
-        if self.batch and shape[:2] in ((self.replicates, n), (1, n)):
-            column.replicated = True
-            return column.values
-        if self.batch and shape[:1] not in ((), (n,)):
-            raise DataError(
-                f"{column.name} has shape {shape}, but `data` has {self.replicates} replicates of "
-                f"{n} rows. Its shape must start with {n} if it is shared, or with "
-                f"({self.replicates}, {n})."
-            )
-        return _spread(column, n, "`data`")[None]
-
-    def one_per_row(self, column: Column) -> Array:
-        values = self.arrange(column)
-        if values.shape[2:] not in ((), (1,)):
-            raise DataError(
-                f"{column.name} has shape {column.values.shape}. Give one value for each row"
-                + (f": shape ({self.n},) or ({self.replicates}, {self.n})." if self.batch else ".")
-            )
-        return values.reshape(values.shape[:2])
-
-    def covariate(self, column: Column) -> Array:
-        n = self.n
-        if self.batch and self.replicates == n > 1 and column.values.shape == (n, n):
-            raise DataError(
-                f"{column.name} has shape ({n}, {n}), and there are {n} replicates of {n} rows, so "
-                "it could be shared or per replicate. If it is shared, give it a leading axis of "
-                "length 1. If it is per replicate, fit the batch in two parts."
-            )
-        values = self.arrange(column)
-        self.check_finite(column)
-        return values
-
-    def weights(self, column: Column) -> Array:
-        values = self.one_per_row(column)
-        if not column.concrete:
-            return values
-        self.check_finite(column)
-        self.reject(column, column.values < 0, "is {}. Weights must be zero or more.")
-        empty = ~values.any(axis=1)
-        if column.replicated and len(values) == self.replicates:
-            self.invalid |= empty
-        elif not values[0].any():
-            raise DataError("`weights` are all zero. Give at least one row a positive weight.")
-        return values
-
-    def entry(
-        self, column: Column, data: Column, lower: Array | None, upper: Array | None
-    ) -> Array:
-        entry = self.one_per_row(column)
-        if column.concrete:
-            self.reject(column, ~(column.values < np.inf), _NO_ENTRY)
-        if not is_traced((entry, data.values, lower, upper)):
-            late = ends_before(entry, data.values.reshape(-1, self.n), lower, upper)
-            cause = "ends before its `entry`. Give both on one clock, such as the unit's age."
-            self.reject(data, late.reshape(data.values.shape), cause)
-        return entry
-
-    def right_censoring(self, column: Column, values: Array) -> tuple[Array | None, Array | None]:
-        cause = "is {}. Use True or 1 for a right-censored row, and False or 0 for an exact one."
-        if column.values.ndim == 0:
-            raise DataError("`censored` is a single value. Give True or False for each row.")
-        mask = self.one_per_row(column) == 1
-        if column.concrete:
-            codes = column.values
-            finite = np.isfinite(codes)
-            # Another code, such as R's 1 and 2, is a wrong convention and not one bad replicate.
-            column.refuse(finite & (codes != 0) & (codes != 1), cause)
-            self.reject(column, ~finite, cause)
-            if not mask.any():
-                return None, None
-        return values, namespace(mask, values).where(mask, np.inf, values)
-
-
-def ends_before(entry: Array, values: Array, lower: Array | None, upper: Array | None) -> Mask:
-    """Which rows had failed, or had been censored, before they came under observation."""
-    if lower is None or upper is None:
-        return values < entry
-    is_closed = (lower < upper) & (upper < np.inf)
-    return namespace(entry, lower, upper).where(is_closed, upper <= entry, lower < entry)
 
 
 def _read_data(data: Any, batch: bool, vector: bool) -> Column:
@@ -379,28 +276,6 @@ def _read_limit(censor_at: Any, scheme: Any) -> Column | None:
         faulty = ~(column.values > -np.inf)
         column.refuse(faulty, "is {}. Give a time, or `inf` for a row that is never censored.")
     return column
-
-
-def _spread(column: Column, count: int, source: str) -> Array:
-    """The values with `count` rows, which a scalar fills."""
-    values = column.values
-    if values.ndim == 0:
-        return namespace(values).full(count, values)
-    if len(values) != count:
-        raise DataError(
-            f"{column.name} has {len(values)} rows, but {source} has {count}. "
-            "Give it one row for each observation."
-        )
-    return values
-
-
-def _not_finite(column: Column) -> np.ndarray | None:
-    """A mask of the entries that are not finite, or None if a sum shows that there are none."""
-    if not column.concrete:
-        return None
-    with np.errstate(all="ignore"):
-        total = column.values.sum()
-    return None if math.isfinite(total) else ~np.isfinite(column.values)
 
 
 def _row_labels(columns: list[Column], n: int) -> Any:

@@ -5,7 +5,8 @@ import numpy as np
 
 from wfjax._core.arrays import Mask, is_traced, namespace
 from wfjax._core.errors import DataError
-from wfjax._data.intake import Sample, ends_before
+from wfjax._data.arrange import ends_before
+from wfjax._data.intake import Sample
 from wfjax._model.density import Density
 from wfjax._theory.censoring import Observed, seen_in
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import ABSENT, Array, is_traced, namespace
+from wfjax._core.arrays import ABSENT, Array, Mask, is_traced, namespace
 from wfjax._core.errors import DataError
 from wfjax._core.kinds import Kinds
 from wfjax._data.intake import Rows, Sample
@@ -211,20 +211,17 @@ def _sorted_rows(density: Density, rows: Part, lower: Array, upper: Array) -> li
     """The exact and the censored among the rows, whose bounds are (n, R)."""
     weights, censored = 1.0 if rows.weights is None else rows.weights, lower < upper
     if rows.entry is not None:
-        start = namespace(lower, rows.entry).maximum(lower, rows.entry)
-        lower = namespace(start, censored).where(censored, start, lower)
+        lower = namespace(lower, rows.entry).maximum(lower, rows.entry)
     informative = censored & ~_covers_support(density, rows.design, lower, upper)
-    tails = _censored_part(rows.design, weights * informative, lower, upper, rows.entry)
+    tails = _censored_part(rows, censored, weights * informative, lower, upper)
     return [rows._replace(weights=weights * ~censored), tails]
 
 
-def _censored_part(
-    design: Design, weights: Array, lower: Array, upper: Array, entry: Array | None
-) -> Part:
-    if is_traced((lower, upper)):  # `breaks_design` sees to it that these are right-censored.
+def _censored_part(whole: Part, censored: Mask, weights: Array, lower: Array, upper: Array) -> Part:
+    design, entry = whole.design, whole.entry
+    if is_traced(censored):  # `breaks_design` sees to it that these are right-censored.
         return Part(design, weights, above=lower, entry=entry)
-    censored = lower < upper
-    if design.distinct_with(entry) == 1 and not is_traced(weights):
+    if design.distinct_with(entry) == 1 and not is_traced((weights, lower)):
         # Like rows in one interval have one probability, so few intervals need only their counts.
         ends = {"above": lower[censored][:, None], "up to": upper[censored][:, None]}
         if (kinds := Kinds.among(ends, most=len(lower))) is not None:

@@ -107,10 +107,8 @@ class Withdrawals(Scheme):
     def explain(self, seen: Seen) -> tuple[int, str]:
         (lower,), (upper,), name = seen.lower, seen.upper, _shortened(repr(self))
         weights = np.ones(len(lower)) if seen.weights is None else seen.weights[0]
-        if (weights % 1).any():
-            return int(
-                np.argmax(weights % 1 != 0)
-            ), f"has a weight that is not whole, as {name} needs."
+        if (fractional := weights % 1 != 0).any():
+            return int(np.argmax(fractional)), "has a weight that is not whole. Count the units."
         if (interval := (lower < upper) & (upper < np.inf) & (weights > 0)).any():
             return int(np.argmax(interval)), f"is an interval, but {name} sees each failure's time."
         order = np.argsort(lower, kind="stable")
