@@ -13,7 +13,7 @@ ROOT = Path(wfjax.__file__).parent
 LAYERS = [
     *("_core", "_solve", "_graph", "_data", "_model", "_expect", "_theory"),
     *("_pipeline", "_report", "_infer", "_api", "_study"),
-    *("priors", "schemes", "families", "smml", "_moved", "__init__"),
+    *("priors", "special", "schemes", "families", "smml", "_moved", "__init__"),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text(encoding="utf-8")

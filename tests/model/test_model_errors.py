@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from jax.scipy.special import betainc, gammaln
+from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -158,11 +158,11 @@ def test_function_that_jax_cannot_use(fault, call):
 
 
 def test_derivative_that_jax_lacks():
-    def truncated_beta(x, a):
-        return jstats.beta.logpdf(x, a, 2.0) - jnp.log(betainc(a, 2.0, 0.5))
+    def with_a_shift(x, rate):
+        return jnp.log(rate) - jnp.nextafter(rate, jnp.inf) * x
 
     with pytest.raises(wf.ModelError, match=r"(?s)derivative.*custom_jvp"):
-        wf.fit(truncated_beta, SAMPLE / 10, support=(0, 0.5), method="ml")
+        wf.fit(with_a_shift, SAMPLE, method="ml")
 
 
 def test_wrong_derivative():

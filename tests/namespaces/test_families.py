@@ -11,9 +11,9 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special, stats
+from scipy import optimize, special, stats
 
-from wfjax import families
+from wfjax import families, fit
 
 
 def kumaraswamy(a, b):
@@ -32,6 +32,15 @@ def zero_truncated_poisson(rate):
         logpmf=lambda x: whole.logpmf(x) - whole.logsf(0),
         ppf=lambda q: whole.isf((1 - q) * whole.sf(0)),
         support=lambda: (1, np.inf),
+    )
+
+
+def zero_inflated_poisson(rate, p):
+    whole = stats.poisson(rate)
+    return SimpleNamespace(
+        logpmf=lambda x: np.log(p * (x == 0) + (1 - p) * whole.pmf(x)),
+        ppf=lambda q: np.maximum(whole.ppf(np.maximum(q - p, 0) / (1 - p)), 0),
+        support=whole.support,
     )
 
 
@@ -54,9 +63,14 @@ XI = [-0.4, -0.02, -1e-9, 0.0, 1e-9, 0.02, 1.5]
 DISTRIBUTIONS = {
     "bernoulli": (stats.bernoulli, [(0.3,), (0.999,)]),
     "beta": (stats.beta, [(0.4, 2.0), (9.0, 14.0)]),
+    "birnbaum_saunders": (lambda alpha, scale: stats.fatiguelife(alpha, scale=scale), SHAPES),
     "cauchy": (stats.cauchy, LOCATIONS),
     "exponential": (lambda rate: stats.expon(scale=1 / rate), [(0.01,), (30.0,)]),
     "gamma": (lambda a, scale: stats.gamma(a, scale=scale), SHAPES),
+    "generalized_gamma": (
+        lambda a, c, scale: stats.gengamma(a, c, scale=scale),
+        [(0.4, 2.0, 3.0), (9.0, -0.7, 500.0)],
+    ),
     "generalized_pareto": (
         lambda sigma, xi: stats.genpareto(xi, scale=sigma),
         [(2.0, xi) for xi in XI],
@@ -78,12 +92,17 @@ DISTRIBUTIONS = {
     "normal": (stats.norm, LOCATIONS),
     "poisson": (stats.poisson, [(0.01,), (500.0,)]),
     "rayleigh": (lambda sigma: stats.rayleigh(scale=sigma), [(0.01,), (30.0,)]),
+    "skew_normal": (
+        lambda mu, sigma, alpha: stats.skewnorm(alpha, mu, sigma),
+        [(1.0, 2.0, 0.7), (-5.0, 0.1, -20.0)],
+    ),
     "student_t": (
         lambda mu, sigma, df: stats.t(df, mu, sigma),
         [(1.0, 2.0, 0.7), (-5.0, 0.1, 60.0)],
     ),
     "von_mises": (von_mises, [(3.0, 0.2), (-1.0, 2000.0)]),
     "weibull": (lambda k, lam: stats.weibull_min(k, scale=lam), SHAPES),
+    "zero_inflated_poisson": (zero_inflated_poisson, [(0.5, 0.1), (40.0, 0.6)]),
     "zero_truncated_poisson": (zero_truncated_poisson, [(1e-3,), (20.0,)]),
 }
 NAMED_SUPPORTS = {
@@ -99,6 +118,10 @@ ROWS = 400
 TRIALS = np.arange(ROWS) % 30 + 1.0
 # The reference as a function of the predictor, and the parameters besides beta.
 REGRESSIONS = {
+    "beta_regression": (
+        lambda eta, phi: stats.beta(phi * special.expit(eta), phi * special.expit(-eta)),
+        {"phi": 25.0},
+    ),
     "binomial_regression": (lambda eta: stats.binom(TRIALS.astype(int), special.expit(eta)), {}),
     "gamma_regression": (lambda eta, a: stats.gamma(a, scale=np.exp(eta) / a), {"a": 2.5}),
     "gaussian_regression": (lambda eta, sigma: stats.norm(eta, sigma), {"sigma": 0.7}),
@@ -230,6 +253,25 @@ def test_supports_have_finite_derivatives_at_shape_zero():
     assert_array_equal(jax.jacrev(families.generalized_pareto.support, (0, 1))(1.0, 0.0), 0)
 
 
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [
+        ("birnbaum_saunders", (0.6, 300.0)),
+        ("generalized_gamma", (2.0, 1.5, 40.0)),
+        ("generalized_gamma", (1.5, -2.0, 0.1)),
+        ("skew_normal", (50.0, 3.0, -3.0)),
+        ("zero_inflated_poisson", (2.5, 0.3)),
+    ],
+)
+def test_a_fit_finds_scipys_maximum(name, truth):
+    make = DISTRIBUTIONS[name][0]
+    x = make(*truth).ppf((np.arange(100) + 0.5) / 100)
+    options = {"method": "Nelder-Mead", "options": {"xatol": 1e-6}}
+    best = optimize.minimize(lambda theta: -log_density(make(*theta), x).sum(), truth, **options)
+    found = fit(getattr(families, name), x, method="ml")
+    assert_allclose(list(found.params.values()), best.x, rtol=1e-4)
+
+
 def checked_start(model, y, **covariates):
     """The start from NumPy data, once it is known to be NumPy's own work and feasible."""
     start = model.init(y, **covariates)
@@ -264,7 +306,10 @@ def test_starts_are_near_the_truth(name, truth, source):
     assert_same_when_traced(start, model, x)
 
 
-@pytest.mark.parametrize("name", ["gev", "generalized_pareto", "student_t", "von_mises"])
+@pytest.mark.parametrize(
+    "name",
+    ["generalized_gamma", "gev", "generalized_pareto", "skew_normal", "student_t", "von_mises"],
+)
 def test_starts_are_feasible_for_ties_and_outliers(name):
     cluster = [2.0, 2.0001, 2.0002, 2.00025, 2.0003] * 4
     for x in ([1.0], [1.0] * 9, [1.0] * 9 + [3.0], [*cluster, 3.1], [0.01, *cluster]):

@@ -20,6 +20,7 @@ from wfjax._graph.known_errors import distance, lowest_wrong_order, uncertainty
 from wfjax._graph.node import Node, Sign, variable
 from wfjax._graph.program import Differentiable, Inputs
 from wfjax._graph.repair import repair
+from wfjax._graph.unroll import unroll
 
 # For the value and two derivatives, relative to their size or to one, whichever is greater.
 TOLERANCES = 1e-9, 1e-7, 1e-7
@@ -94,10 +95,11 @@ def _agrees(definition: Definition, output: int, variables: tuple[Node, ...]) ->
     points, directions = _trial_points(nodes, variables)
     arguments = [*points.values(), *directions]
     reference = Reference(definition, output, variables)
+    unrolled = unroll([root])
     # The rewrites depend on the signs, which are not known yet. So both extremes are tried.
     for signed, lanes in ((True, slice(_LANES)), (False, slice(_LANES, None))):
         marked = {node: _marked(node, node in variables) if signed else node for node in nodes}
-        (simplified,) = simplify(repair([root]), marked)
+        (simplified,) = simplify(repair(unrolled), marked)
         graph = Differentiable(simplified, [marked[node] for node in variables])
         chosen = [array[lanes] for array in arguments]
         inputs = dict(zip(points, chosen, strict=False))

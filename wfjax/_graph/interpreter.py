@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from wfjax._core import compiler
 from wfjax._core.arrays import Array
 from wfjax._graph.batching import can_deadlock, over_lanes
 from wfjax._graph.jaxprs import JIT, is_variable
@@ -46,6 +47,7 @@ class Interpreter:
                 self._steps.append((step, set(step.arguments) - needed))
                 needed.update(step.arguments)
         self._steps.reverse()
+        self.needs_jax = any(step.gives_list for step, _ in self._steps)
 
     def __call__(self, inputs: Sequence[Array], disturb: Disturbance | None = None) -> list[Array]:
         values = list(self._start)
@@ -122,4 +124,5 @@ def _compiled(primitive: Any, params: tuple[Any, ...], one_by_one: bool) -> Call
         found = primitive.bind(*operands, **primitive.get_bind_params(dict(params)))
         return found if primitive.multiple_results else [found]
 
-    return jax.jit(over_lanes(one_lane, one_by_one))
+    options = compiler.known(compiler.SOONEST, jax.default_backend())
+    return jax.jit(over_lanes(one_lane, one_by_one), compiler_options=options)

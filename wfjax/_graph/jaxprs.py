@@ -1,6 +1,7 @@
 """Turn a jaxpr into a graph. What the graph has no operation for stays a call to JAX."""
 
 import contextvars
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from wfjax._graph.ops import OPS
 JIT = "jit", "pjit"
 # JAX's functions with a derivative rule of their own, which the graph has operations for.
 _WITH_RULES = {"i0", "log1mexp", "log_ndtr", "logaddexp", "logit", "xlog1py", "xlogy"}
+# And those that stay calls. To trace their rules, as a user's must be, would take seconds.
+_SERIES_WITH_RULES = {"hyp1f1", "hyp2f1", "poch"}
 # Those of JAX's primitives and functions, without an operation, that act on each element alone.
 _ELEMENTWISE = {
     *(
@@ -46,9 +49,9 @@ class Call:
 
     def __init__(self, jaxpr: Any, equation: Any, output: int) -> None:
         self.name: str = equation.primitive.name
-        self._inputs = list(dict.fromkeys(v for v in equation.invars if is_variable(v)))
-        self._positions = [equation.invars.index(v) for v in self._inputs]
         self.equations = [equation]
+        self.operands = [v.aval for v in equation.invars]
+        self.result = equation.outvars[output].aval
         self._parts = jaxpr.debug_info, equation, output
 
     @property
@@ -59,25 +62,38 @@ class Call:
 
     @property
     def is_real(self) -> bool:
-        _, equation, output = self._parts
-        return bool(equation.outvars[output].aval.dtype == np.float64)
+        return bool(self.result.dtype == np.float64)
 
-    def __call__(self, *args: Array) -> Array:
+    @functools.cached_property
+    def is_plain(self) -> bool:
+        """Whether it only computes, on what NumPy can hold: it has no random key or callback."""
+        avals = *self.operands, self.result
+        if not all(isinstance(getattr(aval, "dtype", None), np.dtype) for aval in avals):
+            return False
+        names = (equation.primitive.name for equation in equations(self.alone))
+        return not self.alone.effects and not any("callback" in name for name in names)
+
+    @functools.cached_property
+    def alone(self) -> Any:
+        """A jaxpr from the operands, each an input of its own, to this output."""
         debug_info, equation, output = self._parts
-        alone = core.Jaxpr(
+        inputs = [core.Var(aval) for aval in self.operands]
+        return core.Jaxpr(
             (),
-            self._inputs,
+            inputs,
             [equation.outvars[output]],
-            [equation],
+            [equation.replace(invars=inputs)],
             equation.effects,
             debug_info.with_unknown_names(),
         )
+
+    def __call__(self, *args: Array) -> Array:
         # The graph drops broadcasts of scalars, which a primitive does not expect.
         values = [
-            args[at] if np.shape(args[at]) == v.aval.shape else jnp.full(v.aval.shape, args[at])
-            for at, v in zip(self._positions, self._inputs, strict=True)
+            arg if np.shape(arg) == aval.shape else jnp.full(aval.shape, arg)
+            for arg, aval in zip(args, self.operands, strict=True)
         ]
-        return jax.core.eval_jaxpr(alone, (), *values)[0]
+        return jax.core.eval_jaxpr(self.alone, (), *values)[0]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -179,7 +195,7 @@ def _is_jaxs_own(equation: Any) -> bool:
     # `defjvps` hides who wrote a rule. A user's wrapper has JAX's function, rule and all, inside.
     name = _function_name(equation)
     inner = [each for each in equations(function) if each.primitive.name == "custom_jvp_call"]
-    return name in _WITH_RULES and name not in map(_function_name, inner)
+    return name in _WITH_RULES | _SERIES_WITH_RULES and name not in map(_function_name, inner)
 
 
 def with_float_arguments(call: Node) -> Node:

@@ -6,7 +6,8 @@
 3. A derivative that is not finite at a finite value, as where a row's term is constant.
 4. The sign of a zero, which is an accident of the order of operations, and so that of 1 / 0.
 5. The functions in `WRONG_FUNCTIONS`.
-6. A derivative that raises, as that of `xlogy` with an integer does in `gumbel_r.logpdf`.
+6. A derivative that raises, as that of `xlogy` with an integer does in `gumbel_r.logpdf`, and
+   as those of `gammainc` and `betainc` do in their shapes.
 
 Each is tested against mpmath.
 """

@@ -32,19 +32,29 @@ def _polygamma(order: Array, x: Array) -> Array:
 _SAME_NAME = "abs add ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh sqrt square"
 _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
+    "acos": np.arccos,
+    "acosh": np.arccosh,
     "add_any": np.add,
     "and": np.bitwise_and,
+    "asin": np.arcsin,
     "asinh": np.arcsinh,
     "atan": np.arctan,
+    "atan2": np.arctan2,
+    "atanh": np.arctanh,
     "bessel_i0e": sp.i0e,
     "bessel_i1e": sp.i1e,
+    "cbrt": np.cbrt,
+    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "copy": np.asarray,
     "digamma": sp.digamma,
     "eq": np.equal,
     "erf": sp.erf,
+    "erf_inv": sp.erfinv,
     "erfc": sp.erfc,
     "ge": np.greater_equal,
     "gt": np.greater,
+    "igamma": sp.gammainc,
+    "igammac": sp.gammaincc,
     "is_finite": np.isfinite,
     "le": np.less_equal,
     "lgamma": lgamma_in_numpy,
@@ -60,6 +70,7 @@ _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "or": np.bitwise_or,
     "polygamma": _polygamma,
     "pow": np.float_power,
+    "regularized_incomplete_beta": sp.betainc,
     "rem": np.fmod,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "select_n": _select,
@@ -78,6 +89,7 @@ _REDUCTIONS: dict[str, Callable[..., Array]] = {
     "reduce_prod": np.prod,
     "reduce_sum": np.sum,
 }
+_RUNNING: dict[str, np.ufunc] = {"cumprod": np.multiply, "cumsum": np.add}
 
 
 def numpy_form(equation: Any) -> Callable[..., ArrayLike] | None:
@@ -117,6 +129,10 @@ def _on_arrays(name: str, params: dict[str, Any], result: Any) -> Callable[..., 
         return lambda x: _REDUCTIONS[name](x, axis=tuple(axis + 1 for axis in params["axes"]))
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return lambda x: x.reshape(len(x), *shape)
+    if name in _RUNNING and not params["reverse"]:
+        return lambda x: _RUNNING[name].accumulate(x, params["axis"] + 1, x.dtype)
+    if name == "rev":
+        return lambda x: np.flip(x, tuple(axis + 1 for axis in params["dimensions"]))
     if name == "transpose":
         return lambda x: x.transpose(0, *(axis + 1 for axis in params["permutation"]))
     if name == "slice":

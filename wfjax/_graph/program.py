@@ -18,15 +18,24 @@ import numpy as np
 
 from wfjax._core.arrays import Array, common_shape, namespace
 from wfjax._core.errors import ModelError
+from wfjax._graph import calls
 from wfjax._graph.batching import can_deadlock, over_lanes
-from wfjax._graph.calculus import derivatives
+from wfjax._graph.calculus import NO_DERIVATIVE, derivatives
 from wfjax._graph.constant_rows import hold_constant_rows
+from wfjax._graph.jaxprs import Call
 from wfjax._graph.node import Node, holds_tracers, ordered
 from wfjax._graph.ops import OPS
 
 Inputs = Mapping[str, Array]
+_LEAVES = "input", "constant"
 _TILE = 2048  # Lanes per call of a compiled function.
 _TILE_ELEMENTS = 1 << 21
+_ARRAY_ELEMENTS = (
+    1 << 17
+)  # The most numbers in one of NumPy's arrays, which then stays in the cache.
+_FEWEST_LANES = 16  # With fewer, the time would go on Python.
+# Each element of an array of variables adds its own graphs. Beyond this many, JAX is quicker.
+_MAX_SYMBOLIC_SIZE = 8
 
 
 class Program:
@@ -38,6 +47,13 @@ class Program:
         slot = {node: index for index, node in enumerate(nodes)}
         self.inputs = {node.data: node.shape for node in nodes if node.op == "input"}
         self.elementwise = all(node.op != "call" and not node.shape for node in nodes)
+        # JAX runs the whole if a part was left as written, or has random keys or callbacks.
+        self.stepwise = all(
+            isinstance(node.data, Call) and node.data.is_plain
+            for node in nodes
+            if node.op == "call"
+        )
+        self._arrays = [(slot[n], n.shape) for n in nodes if n.shape and n.op in _LEAVES]
         self.traced = holds_tracers(self.roots)
         self._loads = [(slot[node], node.data) for node in nodes if node.op == "input"]
         # A slot holds an array, or None while it is not in use.
@@ -49,34 +65,94 @@ class Program:
         self._steps = [
             (
                 slot[node],
-                (node.data, node.data) if node.op == "call" else OPS[node.op][:2],
+                node if node.op == "call" else OPS[node.op][:2],
                 _getter([slot[arg] for arg in node.args]),
                 [slot[arg] for arg in node.args if last_use.get(arg) is node],
             )
             for node in nodes
-            if node.op not in ("input", "constant")
+            if node.op not in _LEAVES
         ]
 
     def run(self, inputs: Inputs, xp: ModuleType = jnp) -> list[Array]:
-        """Run the steps as they stand: for one lane, or for many if `elementwise`."""
+        """Run the steps as they stand: for one lane, or for many if `stepwise`."""
+        if self.elementwise:
+            return self._run(inputs, xp, 0)
+        lanes = common_shape(*(_lanes(inputs[name], own) for name, own in self.inputs.items()))
+        if xp is np and self._is_too_large(inputs):
+            return self._in_halves(inputs, lanes)
+        found = zip(self._run(inputs, xp, len(lanes)), self.roots, strict=True)
+        return [_rotated(value, len(root.shape)) if lanes else value for value, root in found]
+
+    def _run(self, inputs: Inputs, xp: ModuleType, rank: int) -> list[Array]:
+        """On lanes of so many axes, which follow an array's own axes as in calls.py."""
         values, side = list(self._constants), int(xp is jnp)
         for target, name in self._loads:
             values[target] = jnp.asarray(inputs[name]) if side else np.asarray(inputs[name])[()]
+        for target, own in self._arrays if rank else ():
+            array = values[target]
+            padding = (1,) * (rank + len(own) - array.ndim)
+            values[target] = _rotated(array.reshape(padding + array.shape), rank)
         for target, functions, arguments, spent in self._steps:
-            values[target] = functions[side](*arguments(values))
+            if isinstance(functions, Node):
+                values[target] = calls.evaluate(functions, xp, rank, arguments(values))
+            else:
+                values[target] = functions[side](*arguments(values))
             for source in spent:
                 values[source] = None
         return [values[output] for output in self._outputs]
 
+    @functools.cached_property
+    def _widths(self) -> dict[frozenset[str], int]:
+        """The size of the largest array that depends on each set of inputs."""
+        needs: dict[Node, frozenset[str]] = {}
+        widths: dict[frozenset[str], int] = {}
+        for node in ordered(self.roots):
+            own = frozenset([node.data] if node.op == "input" else [])
+            needs[node] = own.union(*(needs[arg] for arg in node.args))
+            if node.shape and needs[node] and not own:
+                widths[needs[node]] = max(widths.get(needs[node], 0), node.size)
+        return widths
+
+    def _is_too_large(self, inputs: Inputs) -> bool:
+        for names, width in self._widths.items():
+            lanes = common_shape(*(_lanes(inputs[name], self.inputs[name]) for name in names))
+            if math.prod(lanes) > max(_ARRAY_ELEMENTS // width, _FEWEST_LANES):
+                return True
+        return False
+
+    def _in_halves(self, inputs: Inputs, lanes: tuple[int, ...]) -> list[Array]:
+        """`run` on each half of the first long axis of the lanes, so as to bound the memory."""
+        axis = next(index for index, length in enumerate(lanes) if length > 1)
+        halves = []
+        for run in (slice(lanes[axis] // 2), slice(lanes[axis] // 2, None)):
+            part = {name: inputs[name] for name in self.inputs}
+            for name, own in self.inputs.items():
+                at = axis - len(lanes) + len(_lanes(part[name], own))
+                if at >= 0 and part[name].shape[at] > 1:
+                    part[name] = part[name][(slice(None),) * at + (run,)]
+            shape = *lanes[:axis], len(range(lanes[axis])[run]), *lanes[axis + 1 :]
+            found = zip(self.run(part, np), self.roots, strict=True)
+            halves.append([np.broadcast_to(value, shape + root.shape) for value, root in found])
+        return [np.concatenate(pair, axis) for pair in zip(*halves, strict=True)]
+
     def __call__(self, inputs: Inputs) -> list[Array]:
         """The roots over all lanes. Each broadcasts to the lanes' shape, then its own."""
-        if self.elementwise:
+        if self.stepwise:
             return self.run(inputs, jnp if self.traced else namespace(*inputs.values()))
         return self._over_lanes(inputs)
 
     @functools.cached_property
     def _over_lanes(self) -> "LaneMap":
         return LaneMap(self.run, self.inputs, self)
+
+
+def _lanes(array: Array, own: tuple[int, ...]) -> tuple[int, ...]:
+    return np.shape(array)[: np.ndim(array) - len(own)]
+
+
+def _rotated(array: Array, count: int) -> Array:
+    """With its first so many axes moved to the end."""
+    return array.transpose(*range(count, array.ndim), *range(count)) if count else array
 
 
 def _getter(slots: list[int]) -> Callable[[list[Array]], Sequence[Array]]:
@@ -96,8 +172,8 @@ class LaneMap:
     ) -> None:
         """`function` takes inputs of these `shapes`, and runs the program `of`."""
         self._function, self._shapes, self._traced = function, shapes, of.traced
-        calls = (node.data for node in ordered(of.roots) if node.op == "call")
-        self._mapped = over_lanes(function, any(can_deadlock(call.equations) for call in calls))
+        called = (node.data for node in ordered(of.roots) if node.op == "call")
+        self._mapped = over_lanes(function, any(can_deadlock(call.equations) for call in called))
         self._compiled = jax.jit(self._mapped)
 
     @functools.cached_property
@@ -111,9 +187,7 @@ class LaneMap:
         if not self._shapes:
             with jax.ensure_compile_time_eval():
                 return [xp.asarray(output) for output in self._function({})]
-        lanes = np.broadcast_shapes(
-            *(np.shape(inputs[n])[: np.ndim(inputs[n]) - len(s)] for n, s in self._shapes.items())
-        )
+        lanes = common_shape(*(_lanes(inputs[name], own) for name, own in self._shapes.items()))
         count = math.prod(lanes)
         flat = {
             name: xp.broadcast_to(inputs[name], lanes + shape).reshape(count, *shape)
@@ -138,14 +212,31 @@ class Differentiable:
         self.root, self.variables = root, list(variables)
         self.size = sum(node.size for node in variables)
         self._value = Program([root])
-        self.elementwise = self._value.elementwise and not any(v.shape for v in variables)
+        arrays = {name for name, shape in self._value.inputs.items() if shape}
+        self._of_scalars = not any(node.shape for node in variables)
+        # Whether its derivatives are graphs too. If not, JAX takes them of the whole.
+        self.symbolic = (
+            self._value.stepwise
+            and arrays <= {node.data for node in variables}
+            and (self._of_scalars or self.size <= _MAX_SYMBOLIC_SIZE)
+        )
         self._symbolic: dict[int, tuple[Program, list[list[int]]]] = {}
         self._automatic: dict[int, LaneMap] = {}
+
+    @functools.cached_property
+    def elementwise(self) -> bool:
+        """Whether it is a function of scalars alone, with graphs for two derivatives."""
+        if not (self.symbolic and self._of_scalars):
+            return False
+        try:
+            return self._value.elementwise or bool(self._symbolic.get(2) or self._derive(2))
+        except ModelError:
+            return False
 
     def __call__(self, point: Array, others: Inputs, order: int) -> list[Array]:
         """Value, gradient, ... to `order` at `point` (size, *lanes), tensor axes first."""
         xp = jnp if self._value.traced else namespace(point, *others.values())
-        if not self.elementwise:
+        if not self.symbolic:
             return self._by_jax(point, others, order, xp)
         program, places = self._symbolic.get(order) or self._derive(order)
         parts = program.run({**others, **name_variables(self.variables, point)}, xp)
@@ -178,11 +269,7 @@ class Differentiable:
         try:
             tensors = self._automatic[order]({**others, "#point": xp.moveaxis(point, 0, -1)})
         except (NotImplementedError, TypeError, ValueError) as error:
-            raise ModelError(
-                f"JAX cannot take {order} derivatives of the function: {error}\n"
-                "Write that part with functions that JAX can differentiate, or give it a "
-                "jax.custom_jvp rule. A jax.custom_vjp rule does not serve."
-            ) from error
+            raise ModelError(NO_DERIVATIVE.format(error)) from error
         return [
             xp.moveaxis(tensor, tuple(range(-depth, 0)), tuple(range(depth)))
             for depth, tensor in enumerate(tensors)

@@ -5,16 +5,26 @@ Each is found by its shape in the graph, since `betaln` leaves no name in a jaxp
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.scipy import special
 
+from wfjax._core.arrays import Array
+from wfjax._graph import incomplete
 from wfjax._graph.algebra import rebuild
-from wfjax._graph.jaxprs import with_float_arguments
+from wfjax._graph.jaxprs import import_jaxpr, with_float_arguments
 from wfjax._graph.node import Node, constant, make, ordered, rewrite, variable
 from wfjax._graph.trace import trace
 
 _SLOTS = variable("#a"), variable("#b")
+# Primitives that lack derivatives in their shapes, which are all their arguments but the last.
+_INCOMPLETE: dict[str, Callable[..., Array]] = {
+    "igamma": incomplete.lower_gamma,
+    "igammac": incomplete.upper_gamma,
+    "regularized_incomplete_beta": incomplete.lower_beta,
+}
 
 
 def _times_log(op: str, pole: float, a: Node, b: Node) -> Node:
@@ -54,11 +64,33 @@ def repair(roots: list[Node]) -> list[Node]:
     calls = [node for node in ordered(roots) if node.op == "call"]
     if any(with_float_arguments(call) is not call for call in calls):
         roots = rewrite(roots, {}, _without_integers)
+    if any(map(_has_moving_shapes, calls)):
+        roots = rewrite(roots, {}, _with_derivatives)
     operations = {node.op for node in ordered(roots)}
     for needed, function, sound in _REPAIRS:
         if needed <= operations:
             roots = rewrite(roots, {}, functools.partial(_repaired, _pattern(function), sound))
     return roots
+
+
+def _has_moving_shapes(node: Node) -> bool:
+    """Whether it is an incomplete gamma or beta function, with shapes that are not constants."""
+    if node.op != "call" or node.data.name not in _INCOMPLETE or not node.data.is_real:
+        return False
+    return any(below.op == "input" for below in ordered(node.args[:-1]))
+
+
+def _with_derivatives(node: Node, args: tuple[Node, ...]) -> Node:
+    node = rebuild(node, args) if node.op == "call" else make(node.op, args)
+    if not _has_moving_shapes(node):
+        return node
+    closed = _traced(_INCOMPLETE[node.data.name], len(args), node.shape)
+    return import_jaxpr(closed.jaxpr, closed.consts, args)[0]
+
+
+@functools.lru_cache(maxsize=64)
+def _traced(function: Callable[..., Array], count: int, shape: tuple[int, ...]) -> Any:
+    return jax.make_jaxpr(jnp.vectorize(function))(*[jax.ShapeDtypeStruct(shape, float)] * count)
 
 
 def _without_integers(node: Node, args: tuple[Node, ...]) -> Node:

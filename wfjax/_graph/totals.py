@@ -44,6 +44,8 @@ def _terms(roots: Sequence[Node], by_row: set[Node], moving: set[Node]) -> list[
     in_data_units = _in_data_units(roots, by_row, moving)
     for node in ordered(roots):
         varying = [arg in by_row for arg in node.args]
+        if node.shape:
+            continue  # Only a call takes an array, and it counts as one term.
         if node not in by_row:
             found[node] = {ONE: node}
         elif node.op == "add" and node not in in_data_units:
@@ -99,7 +101,8 @@ class Totals:
         self._moving = [sums[atom].data for atom in atoms if atom in moving]
         inner = [atom for atom in atoms if atom in moving]
         by_row = dependents(inner, row_inputs)
-        hoisted = frontier(inner, lambda node: node in by_row and node not in moving)
+        fixed = {node for node in by_row - moving if not node.shape}
+        hoisted = frontier(inner, fixed.__contains__)
         names = {node: variable(f"#hoisted {i}", sign=node.sign) for i, node in enumerate(hoisted)}
         self._hoisted = [node.data for node in names.values()]
         self._prepare = Program(hoisted + [atom for atom in atoms if atom not in moving])

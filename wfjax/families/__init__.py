@@ -5,17 +5,21 @@ gives the parameters and the equivalent in `scipy.stats`. A regression takes the
 the covariate `X`, which needs its own column of ones for an intercept, and an optional `offset`.
 """
 
+import wfjax.special  # noqa: F401  # This makes `wf.special` available.
 from wfjax.families._discrete import (
     bernoulli,
     geometric,
     negative_binomial,
     poisson,
+    zero_inflated_poisson,
     zero_truncated_poisson,
 )
 from wfjax.families._extreme import generalized_pareto, gev, gumbel
 from wfjax.families._positive import (
+    birnbaum_saunders,
     exponential,
     gamma,
+    generalized_gamma,
     inverse_gamma,
     inverse_gaussian,
     log_logistic,
@@ -24,8 +28,9 @@ from wfjax.families._positive import (
     rayleigh,
     weibull,
 )
-from wfjax.families._real import cauchy, logistic, normal, student_t, von_mises
+from wfjax.families._real import cauchy, logistic, normal, skew_normal, student_t, von_mises
 from wfjax.families._regression import (
+    beta_regression,
     binomial_regression,
     gamma_regression,
     gaussian_regression,
@@ -40,12 +45,15 @@ from wfjax.families._unit import beta, kumaraswamy
 __all__ = [
     "bernoulli",
     "beta",
+    "beta_regression",
     "binomial_regression",
+    "birnbaum_saunders",
     "cauchy",
     "exponential",
     "gamma",
     "gamma_regression",
     "gaussian_regression",
+    "generalized_gamma",
     "generalized_pareto",
     "geometric",
     "gev",
@@ -65,9 +73,11 @@ __all__ = [
     "poisson_regression",
     "probit_regression",
     "rayleigh",
+    "skew_normal",
     "student_t",
     "von_mises",
     "weibull",
     "weibull_regression",
+    "zero_inflated_poisson",
     "zero_truncated_poisson",
 ]

@@ -56,6 +56,24 @@ zero_truncated_poisson = Model(
 )
 
 
+def _zero_inflated_poisson(x: Array, rate: Array, p: Array) -> Array:
+    """Zero with probability `p`, and otherwise a Poisson count of mean `rate`.
+
+    Equals `scipy.stats.poisson(rate)` times 1 - p, with p added at 0. Data with no excess of zeros
+    have no ML estimate with `p` above 0.
+    """
+    counted = jnp.log1p(-p) + _poisson(x, rate)
+    return jnp.where(x == 0, jnp.logaddexp(jnp.log(p), jnp.log1p(-p) - rate), counted)
+
+
+zero_inflated_poisson = Model(
+    _zero_inflated_poisson,
+    support="counts",
+    constraints={"rate": "positive", "p": "unit"},
+    name="zero_inflated_poisson",
+)
+
+
 def _negative_binomial(x: Array, mu: Array, size: Array) -> Array:
     """Negative binomial, with mean `mu` and variance `mu + mu**2 / size`.
 

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, log_ndtr
 
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, namespace
 from wfjax._model.model import Model
 from wfjax.families._real import LOG_ROOT_TWO_PI, normal
+from wfjax.families._starts import spread
 
 
 def _exponential(x: Array, rate: Array) -> Array:
@@ -179,4 +180,56 @@ lomax = Model(
     constraints={"a": "positive", "scale": "positive"},
     logsf=_lomax_logsf,
     name="lomax",
+)
+
+
+def _generalized_gamma(x: Array, a: Array, c: Array, scale: Array) -> Array:
+    """Stacy's generalised gamma: (x / `scale`) ** `c` is gamma, with shape `a` and scale 1.
+
+    Equals `scipy.stats.gengamma(a, c, scale=scale)`. The power `c` may have either sign. Data that
+    are close to log-normal have no finite ML estimate, since that is the limit as `a` grows.
+    """
+    z = c * jnp.log(x / scale)
+    return jnp.log(jnp.abs(c)) - jnp.log(x) + a * z - jnp.exp(z) - gammaln(a)
+
+
+def _generalized_gamma_start(x: Array) -> dict[str, Array]:
+    # For a large shape, log x has skewness ∓1 / √a, and a variance of about (1 / a + 1 / 2a²) / c².
+    xp = namespace(x)
+    logs = xp.log(xp.where(x > 0, x, x.max()))
+    skewness = (((logs - logs.mean()) / spread(logs)) ** 3).mean()
+    a = 1 / xp.clip(skewness**2, 0.02, 2.0) + 0.5
+    c = xp.where(skewness > 0, -1.0, 1.0) * xp.sqrt(1 / a + 0.5 / a**2) / spread(logs)
+    return {"a": a, "c": c, "scale": xp.exp(logs.mean() - (xp.log(a) - 0.5 / a) / c)}
+
+
+generalized_gamma = Model(
+    _generalized_gamma,
+    support="positive",
+    constraints={"a": "positive", "c": "real", "scale": "positive"},
+    init=_generalized_gamma_start,
+    name="generalized_gamma",
+)
+
+
+def _birnbaum_saunders(x: Array, alpha: Array, scale: Array) -> Array:
+    """Birnbaum-Saunders, for fatigue life, with shape `alpha` and median `scale`.
+
+    Equals `scipy.stats.fatiguelife(alpha, scale=scale)`.
+    """
+    square = (x - scale) / scale * ((x - scale) / x) / alpha**2
+    slope = jnp.log(x + scale) - jnp.log(2 * alpha) - 0.5 * jnp.log(scale) - 1.5 * jnp.log(x)
+    return slope - LOG_ROOT_TWO_PI - 0.5 * square
+
+
+def _birnbaum_saunders_logsf(x: Array, alpha: Array, scale: Array) -> Array:
+    return log_ndtr((scale - x) / (alpha * jnp.sqrt(x * scale)))
+
+
+birnbaum_saunders = Model(
+    _birnbaum_saunders,
+    support="positive",
+    constraints={"alpha": "positive", "scale": "positive"},
+    logsf=_birnbaum_saunders_logsf,
+    name="birnbaum_saunders",
 )

@@ -33,6 +33,38 @@ normal = Model(
 )
 
 
+def _skew_normal(x: Array, mu: Array, sigma: Array, alpha: Array) -> Array:
+    """Azzalini's skew normal, with location `mu`, scale `sigma` and slant `alpha`.
+
+    Equals `scipy.stats.skewnorm(alpha, mu, sigma)`. A small sample often has no finite ML estimate
+    of `alpha`, and the information is singular at `alpha` = 0.
+    """
+    return math.log(2) + _normal(x, mu, sigma) + log_ndtr(alpha * (x - mu) / sigma)
+
+
+def _skew_normal_start(x: Array) -> dict[str, Array]:
+    # By moments, with the skewness kept away from its limit of 0.995 and from the saddle at nil.
+    xp = namespace(x)
+    skewness = (((x - x.mean()) / spread(x)) ** 3).mean()
+    size = xp.clip(abs(skewness), 0.02, 0.9)
+    shift = xp.where(skewness < 0, -1.0, 1.0) * (2 * size / (4 - math.pi)) ** (1 / 3)
+    delta = math.sqrt(math.pi / 2) * shift / xp.sqrt(1 + shift**2)
+    return {
+        "mu": x.mean() - shift * spread(x),
+        "sigma": spread(x) * xp.sqrt(1 + shift**2),
+        "alpha": delta / xp.sqrt(1 - delta**2),
+    }
+
+
+skew_normal = Model(
+    _skew_normal,
+    support="real",
+    constraints={"mu": "real", "sigma": "positive", "alpha": "real"},
+    init=_skew_normal_start,
+    name="skew_normal",
+)
+
+
 def _logistic(x: Array, mu: Array, sigma: Array) -> Array:
     """Logistic, with mean `mu` and scale `sigma`.
 

@@ -6,7 +6,7 @@ A log-density sees one row of the covariates, and a start sees all of them. No i
 import math
 
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.special import expit, gammaln, log_ndtr
 
 from wfjax._core.arrays import Array, ArrayLike, namespace
 from wfjax._model.model import Model
@@ -218,6 +218,35 @@ weibull_regression = Model(
     init=_weibull_start,
     logsf=_weibull_logsf,
     name="weibull_regression",
+)
+
+
+def _beta(y: Array, beta: Array, phi: Array, X: Array, offset: ArrayLike = 0.0) -> Array:
+    """Beta regression, with mean `mu = expit(X @ beta + offset)` and precision `phi`.
+
+    Equals `scipy.stats.beta(mu * phi, (1 - mu) * phi)`. The variance is mu (1 - mu) / (1 + phi).
+    """
+    eta = X @ beta + offset
+    a, b = phi * expit(eta), phi * expit(-eta)
+    kernel = (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
+    return kernel + gammaln(phi) - gammaln(a) - gammaln(b)
+
+
+def _beta_start(y: Array, X: Array, offset: ArrayLike = 0.0) -> dict[str, Array]:
+    xp = namespace(y, X)
+    shrunk = (y * (len(y) - 1) + 0.5) / len(y)  # A value next to 0 or 1 would dominate the fit.
+    beta = least_squares(X, xp.log(shrunk / (1 - shrunk)) - offset)
+    mean = 1 / (1 + xp.exp(-(X @ beta + offset)))
+    phi = (mean * (1 - mean)).mean() / _root_mean_square(y - mean) ** 2 - 1
+    return {"beta": beta, "phi": xp.maximum(phi, 0.5)}
+
+
+beta_regression = Model(
+    _beta,
+    support="unit",
+    constraints={"beta": "real", "phi": "positive"},
+    init=_beta_start,
+    name="beta_regression",
 )
 
 
