@@ -146,14 +146,26 @@ def test_a_truncated_density_does_not_diverge_at_a_guess(end):
         wf.fit_batch(logpdf, [data, data[::-1]])
 
 
-def test_a_guess_that_is_too_narrow_is_named():
-    def shifted(x, a):
-        return jnp.log(a + 0.15) - (a + 0.15) * x
+def shifted(x, a):
+    return jnp.log(a + 0.15) - (a + 0.15) * x
 
-    with pytest.raises(wf.ModelError, match=r"a falls towards 0, .*inferred.*`constraints`"):
-        wf.fit(shifted, [10.0, 20, 30])
-    fit = wf.fit(shifted, [10.0, 20, 30], constraints={"a": (-0.15, None)})
-    assert fit.params["a"] == pytest.approx(1 / 20 - 0.15)
+
+@pytest.mark.parametrize(
+    ("logpdf", "data", "expected"),
+    [
+        (shifted, [10.0, 20, 30], 1 / 20 - 0.15),
+        (lambda x, a: jnp.log(1.5 - a) - (1.5 - a) * x + 0 * jnp.log(a), [2.0, 5, 8], 1.3),
+        (lambda x, a: x * jnp.log(a / 1.5) + (1 - x) * jnp.log1p(-a / 1.5), [1, 1, 1, 0], 1.125),
+    ],
+    ids=["below zero", "above one", "a share of more than one"],
+)
+def test_a_guess_that_is_too_narrow_is_widened(logpdf, data, expected):
+    assert wf.fit(logpdf, data).params["a"] == pytest.approx(expected)
+
+
+def test_a_constraint_that_was_given_is_not_widened():
+    with pytest.raises(wf.ConvergenceError, match="no finite optimum"):
+        wf.fit(shifted, [10.0, 20, 30], constraints={"a": "positive"})
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Hold the log-likelihood at an estimate against the user's function, as JAX evaluates it."""
+"""Hold an estimate against the user's function, and fit again if a short cut or a guess misled."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,13 +7,16 @@ import jax
 import numpy as np
 
 from wfjax._core.arrays import Array, ArrayLike, abs
+from wfjax._core.errors import ModelError
 from wfjax._core.status import Status
+from wfjax._expect.probe import widened
 from wfjax._graph.definition import AsWritten, Definition
 from wfjax._graph.guard import MARGIN, TOLERANCES, Reference
 from wfjax._graph.known_errors import lowest_wrong_order, uncertainty
 from wfjax._graph.program import name_variables
 from wfjax._model.density import Density, lanes_first
 from wfjax._model.source import as_written
+from wfjax._pipeline.guessed_edge import without_false_edge
 from wfjax._pipeline.problem import Problem
 
 _REPLICATES = 8  # How many of a batch are compared, spread evenly through it.
@@ -24,13 +27,38 @@ def confirmed(
     pose: Callable[[], Problem], solve: Callable[[Problem], Sequence[Any]]
 ) -> tuple[Problem, Sequence[Any]]:
     """The problem and its estimates, found anew from the function as written if they differ."""
-    problem = pose()
-    estimates = solve(problem)
+    problem, estimates = _past_false_edges(pose, solve)
     if problem.traced or all(_estimates_agree(problem, found) for found in estimates):
         return problem, estimates
-    with as_written():
-        problem = pose()
-    return problem, solve(problem)
+
+    def pose_as_written() -> Problem:
+        with as_written():
+            return pose()
+
+    return _past_false_edges(pose_as_written, solve)
+
+
+def _past_false_edges(
+    pose: Callable[[], Problem], solve: Callable[[Problem], Sequence[Any]]
+) -> tuple[Problem, Sequence[Any]]:
+    """The problem and its estimates. A single fit may go past edges that were only inferred."""
+    problem = pose()
+    first = _, estimates = problem, solve(problem)
+    if problem.traced or len(problem.invalid) > 1 or problem.invalid[0]:
+        return first
+    while estimates[0].status[0] not in _FOUND:  # Each turn takes away one of finitely many edges.
+        constraints = without_false_edge(problem, estimates[0].theta)
+        if constraints is None:
+            return first
+        try:
+            with widened(constraints):
+                wider = pose()
+        except ModelError:  # The prior may hold for the narrower range alone.
+            return first
+        if wider.density is problem.density:  # A study's model is settled before it is posed.
+            return first
+        problem, estimates = wider, solve(wider)
+    return problem, estimates
 
 
 def _estimates_agree(problem: Problem, found: Any) -> bool:

@@ -3,11 +3,13 @@
 The same probes tell a log-density from a density that lacks its logarithm, or has the wrong sign.
 """
 
+import contextlib
+import contextvars
 import functools
 import itertools
 import math
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -45,6 +47,17 @@ _NEGATED = (
     "Return the log-density itself."
 )
 _HAVE_LOGARITHM: "weakref.WeakSet[Density]" = weakref.WeakSet()  # Each is probed only once.
+_WIDENED = contextvars.ContextVar[Mapping[str, Interval] | None]("widened", default=None)
+
+
+@contextlib.contextmanager
+def widened(constraints: Mapping[str, Interval]) -> Iterator[None]:
+    """Let these constraints stand within, in place of those that would be inferred."""
+    token = _WIDENED.set(constraints)
+    try:
+        yield
+    finally:
+        _WIDENED.reset(token)
 
 
 class _Evidence:
@@ -98,6 +111,9 @@ def complete(
     try:
         if support is None or inferred:
             density = _inferred_density(source, support, known, point, covariates)
+            if wider := _WIDENED.get():
+                constraints = {**density.constraints, **wider}
+                density = density_of(source, density.support, tuple(constraints.values()))
         else:
             density = density_of(source, support, tuple(known[name] for name in layout.names))
         if not (density.traced or density.vector or density in _HAVE_LOGARITHM):

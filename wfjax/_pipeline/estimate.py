@@ -73,7 +73,8 @@ def _solve(search: Search, backend: Backend, valid: Mask) -> Solution:
         return progress.best, backend.where(failed, step, nothing, progress)
 
     def first_pass_and_rest(backend: Backend) -> Solution:
-        first = backend.first_pass(search.criterion)
+        # One start for all would choose the sign for all.
+        first = None if search.tries_both_signs else backend.first_pass(search.criterion)
         if first is None:
             return search_and_inquire(backend)
         found = first, no_findings(len(backend.replicates))

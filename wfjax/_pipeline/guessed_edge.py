@@ -14,7 +14,7 @@ from wfjax._expect.integrate import QUICK, integrate
 from wfjax._expect.probe import LOOSE_MASS_TOLERANCE, USABLE_ERROR
 from wfjax._expect.scan import scan, spread_rows
 from wfjax._model.density import Density, density_of
-from wfjax._model.domain import REAL
+from wfjax._model.domain import REAL, Interval
 from wfjax._pipeline.problem import Problem
 from wfjax._theory.censoring import Observed, observe
 from wfjax._theory.likelihood import log_likelihood
@@ -50,6 +50,18 @@ def look_beyond(problem: Problem, observed: Observed, theta: Array) -> Beyond | 
         if found := _past_one_edge(problem, observed, theta, name, element, edge):
             return found
     return None
+
+
+def without_false_edge(problem: Problem, theta: Array) -> dict[str, Interval] | None:
+    """The constraints of a single fit, less an inferred edge that held it back at `theta`."""
+    beyond = look_beyond(problem, problem.observed, theta)
+    if beyond is None or not beyond.is_valid:
+        return None
+    density = problem.density
+    name = density.layout.repeat({name: name for name in density.layout.names})[beyond.element]
+    lower, upper = density.constraints[name]
+    wider = (-np.inf, upper) if beyond.edge == lower else (lower, np.inf)
+    return density.constraints | {name: wider}
 
 
 def _edges_reached(problem: Problem, theta: Array) -> Iterator[tuple[str, int, float]]:

@@ -1,11 +1,13 @@
 """The one policy for starts: each replicate tries these in turn, until one leads to an optimum.
 
 0. The first choice: the user's `init`, completed by the likeliest candidate. Where the criterion
-   needs expectations, a rough maximum likelihood estimate from there, which is cheap.
+   needs expectations, a rough maximum likelihood estimate from there, which is cheap. Where a
+   parameter cannot pass through zero, that is sought for both signs, and the likelier is taken.
 1. The end of that run, with whatever ran away put back on the other side of its start.
 2. The first choice, without the rough estimate.
 3. The likeliest candidate, whatever `init` says.
-4. The likeliest of the candidates that are far from that one in every constrained parameter.
+4. The likeliest of the candidates that are far from that one in every constrained parameter,
+   or that have the other sign.
 5. An ordinary candidate, unless the run from start 1 was made and the replicate still runs away.
 
 The starts are one array that a loop runs over, so under `jit` the solver is compiled once.
@@ -22,6 +24,7 @@ from wfjax._pipeline.attempt import attempt
 from wfjax._pipeline.backend import Backend
 from wfjax._pipeline.evidence import Attempt, no_attempt
 from wfjax._pipeline.problem import Options
+from wfjax._pipeline.signs import has_barrier
 from wfjax._pipeline.user_starts import Starts
 from wfjax._solve.external import is_newton
 from wfjax._theory.criterion import Criterion
@@ -35,6 +38,7 @@ _RAN_LOG_DISTANCE, _BACK_LOG_DISTANCE = 3.0, 1.5
 # Two ends are the same place if every parameter has one sign, and agrees within a factor of e^1.5.
 _SAME_LOG_RATIO = 1.5
 _TIE = 1e-6  # In nats: rounding error in a criterion.
+_ROUGH_TIE = 0.01  # In nats: more than a rough estimate falls short by.
 # In nats. A run to a limit stops early, so it may yet undercut a value that it misses by this.
 _LEFT_ON_A_SLOPE = 0.1
 
@@ -50,6 +54,11 @@ class Search:
     user_starts: Starts
     options: Options
     rough: bool = False  # Whether the first attempt may stop near an optimum, without proof.
+
+    @property
+    def tries_both_signs(self) -> bool:
+        """Whether a parameter cannot pass through zero, and the user has not chosen its side."""
+        return bool((has_barrier(self.criterion.density) & ~self.user_starts.fixed).any())
 
     def run(self, backend: Backend) -> Progress:
         """Each replicate's optimum, or else its most telling failure, and the starts it had."""
@@ -81,7 +90,12 @@ class Search:
             first_choice = likeliest[0]
             if not fixed.any():
                 candidates = list(likeliest)
-        first = self._rough_ml(backend, first_choice) if self.criterion.adjusted else first_choice
+            if self.tries_both_signs:
+                first = self._likelier_sign(backend, first_choice, likeliest[1])
+                return xp.array([first, unknown, first_choice, *candidates])
+        first = first_choice
+        if self.criterion.adjusted:
+            first, _ = self._rough_ml(backend, first_choice)
         return xp.array([first, unknown, first_choice, *candidates])
 
     def _all_starts(self, backend: Backend, starts: Array, failure: Attempt, given: Array) -> Array:
@@ -92,14 +106,22 @@ class Search:
         back = _pulled_back(self.criterion, starts[FIRST_CHOICE], failure.theta)
         return backend.xp.array([starts[FIRST], back, starts[FIRST_CHOICE], *candidates])
 
-    def _rough_ml(self, backend: Backend, start: Array) -> Array:
-        """Roughly the maximum likelihood estimate where that exists, and elsewhere `start`."""
+    def _likelier_sign(self, backend: Backend, start: Array, opposite: Array) -> Array:
+        """`_rough_ml` from whichever start leads higher. The starts' own heights do not tell."""
+        (one, value), (other, rival) = (self._rough_ml(backend, each) for each in (start, opposite))
+        return backend.xp.where(rival < value - _ROUGH_TIE, other, one)
+
+    def _rough_ml(self, backend: Backend, start: Array) -> tuple[Array, Array]:
+        """Roughly the maximum likelihood estimate where that exists, and elsewhere `start`.
+
+        Also minus the log-likelihood at the end of the run.
+        """
         options = self.options
         if is_newton(options.solver):
             options = Options(max_steps=_ROUGH_STEPS, bounds=options.bounds)
         found = attempt(self.criterion.likelihood_only, options, backend, start, rough=True)
         usable = found.at_optimum & self.criterion.chart.holds(found.theta).all(axis=0)
-        return backend.xp.where(usable, found.theta, start)
+        return backend.xp.where(usable, found.theta, start), found.value
 
     def _worth_trying(self, index: int, best: Attempt, starts: Array) -> Mask:
         """Which replicates should try the start at `index`."""

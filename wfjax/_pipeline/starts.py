@@ -11,6 +11,7 @@ from wfjax._core.arrays import Array, abs, in_parts, namespace, take, total
 from wfjax._expect.integrate import QUICK
 from wfjax._model.design import Design
 from wfjax._model.domain import REAL, Interval
+from wfjax._pipeline.signs import has_barrier
 from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
 from wfjax._theory.likelihood import Part, log_likelihood
@@ -50,7 +51,8 @@ def best_candidates(
 ) -> Array:
     """Three starts (3, d, R): the likeliest candidate, a contrasting one, and an ordinary one.
 
-    The entries of `given` (d, R) that are `fixed` stay as they are.
+    The entries of `given` (d, R) that are `fixed` stay as they are. If a parameter cannot pass
+    through zero, the contrasting start lies on its other side.
     """
     part, d = _ranking_rows(criterion, observed), len(given)
     layout = criterion.density.layout
@@ -61,8 +63,10 @@ def best_candidates(
     xp, order = namespace(loglik, choices), np.arange(len(loglik))[:, None]
     best = _first_best(loglik)
     others = xp.where(order == best, -np.inf, loglik)
-    contrasts = _contrasts(criterion, choices, xp.asarray(combinations)[:, best])
-    contrasting = contrasts[np.arange(d)[:, None], combinations].all(axis=0)
+    barrier = has_barrier(criterion.density) & ~fixed
+    contrasts = _contrasts(criterion, choices, xp.asarray(combinations)[:, best], barrier)
+    contrasting = contrasts[np.arange(d)[:, None], combinations]
+    contrasting = contrasting.any(axis=0) if barrier.any() else contrasting.all(axis=0)
     second = _first_best(xp.where(contrasting, others, -np.inf))
     drawn = _draw(len(loglik))
     third = xp.asarray(drawn)[_first_best(others[drawn])]
@@ -82,6 +86,8 @@ def candidates(criterion: Criterion, part: Part, given: Array, fixed: np.ndarray
             rows.append(xp.where(as_given, given[entries, None], plainest[entries, None]))
         else:
             values = _values(criterion.domain.intervals[entries.start], scales)
+            if has_barrier(criterion.density)[entries.start]:
+                values = _of_either_sign(scales)
             rows.append(xp.array([[value + nil for value in values]]))
     found = xp.where(fixed[:, None, None], given[:, None], xp.concatenate(rows))
     return xp.where(criterion.chart.holds(found), found, plainest[:, None])
@@ -139,6 +145,12 @@ def _values(interval: Interval, scales: _Scales) -> list[Array | float]:
     return [upper - gap for gap in gaps]
 
 
+def _of_either_sign(scales: _Scales) -> list[Array | float]:
+    """What a power or a signed scale might be."""
+    sizes = [1.1, 0.4, scales.typical / scales.spread, scales.spread]
+    return [*sizes, *(-size for size in sizes)]
+
+
 @functools.lru_cache(maxsize=64)
 def _combinations(shapes: tuple[tuple[int, ...], ...], fixed: tuple[bool, ...]) -> np.ndarray:
     """Which choice each entry takes in each combination (d, K). An array's entries go together."""
@@ -163,9 +175,15 @@ def _draw(count: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(count)[-max(min(_DRAWN, count // 4), 1) :]
 
 
-def _contrasts(criterion: Criterion, choices: Array, picked: Array) -> Array:
-    """Which choices (d, choices, R) are far from those `picked` (d, R), or have no constraint."""
+def _contrasts(criterion: Criterion, choices: Array, picked: Array, barrier: np.ndarray) -> Array:
+    """Which choices (d, choices, R) are far from those `picked` (d, R), or have no constraint.
+
+    If there is any `barrier` (d,), they are those that lie across one.
+    """
     chart, (d, _, count) = criterion.chart, choices.shape
+    if barrier.any():
+        own = choices[np.arange(d)[:, None], picked, np.arange(count)]
+        return (choices * own[:, None] < 0) & barrier[:, None, None]
     free = chart.to_free(choices.reshape(d, -1)).reshape(choices.shape)
     own = free[np.arange(d)[:, None], picked, np.arange(count)]
     far = abs(free - own[:, None]) > _CONTRASTING_LOG_DISTANCE
