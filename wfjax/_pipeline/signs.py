@@ -1,15 +1,18 @@
 """Find the parameters that may have either sign, but cannot pass through zero.
 
 A power c enters a density with the factor |c|. The likelihood then falls without limit as c nears
-zero, and no run of the solver crosses from one sign to the other. Both must be tried.
+zero, and no run of the solver crosses from one sign to the other. Both must be tried, unless
+they give the same distributions, as those of a scale do.
 """
 
 import functools
+import itertools
 
 import numpy as np
 
-from wfjax._graph.program import Program
+from wfjax._graph.program import Inputs, Program
 from wfjax._model.density import Density
+from wfjax._model.domain import REAL
 
 _NEAR, _NEARER = 1e-4, 1e-8
 # Between those distances from zero, log |c| falls by 9, and a term with a finite limit by little.
@@ -27,27 +30,49 @@ def has_barrier(density: Density) -> np.ndarray:
 @functools.lru_cache(maxsize=256)
 def _has_barrier(density: Density) -> np.ndarray:
     found = dict.fromkeys(density.layout.names, False)
-    for node in density.parameters:
-        lower, upper = density.constraints[node.data]
-        if lower < 0 < upper and not node.shape:
-            found[node.data] = _falls_towards_zero(density, node.data)
+    signed = [
+        node.data
+        for node in density.variables
+        if not node.shape and np.prod(np.sign(density.constraints.get(node.data, REAL))) < 0
+    ]
+    if scalars := [name for name in signed if name in found]:
+        program = Program([density.root])
+        inputs = _generic_inputs(density, program)
+        for name in set(scalars) & set(inputs):
+            others = [other for other in signed if other != name and other in inputs]
+            falls = _falls_towards_zero(program, inputs, name)
+            found[name] = falls and not _is_mirrored(program, inputs, name, others)
     return np.array(density.layout.repeat(found))
 
 
-def _falls_towards_zero(density: Density, name: str) -> bool:
+def _generic_inputs(density: Density, program: Program) -> dict[str, np.ndarray]:
+    """Any values will do, so long as they meet the constraints and none is round."""
+    inputs = {}
+    for index, (name, shape) in enumerate(program.inputs.items()):
+        share = 0.37 + 0.4 * index / len(program.inputs)
+        lower, upper = density.constraints.get(name, REAL)
+        if not lower < share < upper:
+            room = share * min(upper - lower, 1.0)
+            share = lower + room if lower > -np.inf else upper - room
+        inputs[name] = np.full(shape, share)
+    return inputs | {density.x.data: _OBSERVATIONS}
+
+
+def _falls_towards_zero(program: Program, inputs: Inputs, name: str) -> bool:
     """Whether the log-density does so from both sides, at every observation that it allows."""
-    program = Program([density.root])
-    # Any values will do for the rest, so long as they are valid for most and none is round.
-    inputs = {
-        each: np.full(shape, 0.37 + 0.4 * index / len(program.inputs))
-        for index, (each, shape) in enumerate(program.inputs.items())
-    }
-    for other, (lower, upper) in density.constraints.items():
-        if other in inputs and not (lower < inputs[other].min() < upper):
-            inside = lower + 1.37 if upper == np.inf else max(upper - 1.37, (lower + upper) / 2)
-            inputs[other] = np.full_like(inputs[other], inside)
-    inputs[name] = np.multiply.outer([_NEAR, _NEARER], [-1.0, 1.0])[..., None]
-    inputs[density.x.data] = _OBSERVATIONS
-    near, nearer = np.broadcast_to(program(inputs)[0], (2, 2, len(_OBSERVATIONS)))
+    points = np.multiply.outer([_NEAR, _NEARER], [-1.0, 1.0])[..., None]
+    (values,) = program({**inputs, name: points})
+    near, nearer = np.broadcast_to(values, (2, 2, len(_OBSERVATIONS)))
     allowed = np.isfinite(near)
     return bool(allowed.any(axis=1).all() and (nearer < near - _LEAST_FALL)[allowed].all())
+
+
+def _is_mirrored(program: Program, inputs: Inputs, name: str, others: list[str]) -> bool:
+    """Whether the other sign gives nothing new, once up to two other signs change with it."""
+    (values,) = program(inputs)
+    for count in range(3):
+        for companions in itertools.combinations(others, count):
+            flipped = {each: -inputs[each] for each in (name, *companions)}
+            if np.allclose(program({**inputs, **flipped})[0], values, equal_nan=True):
+                return True
+    return False
