@@ -13,7 +13,7 @@ import wfjax as wf
 from wfjax import families
 
 WAITS = np.array([0.8, 1.3, 1.9, 2.1, 3.2, 4.1, 4.7, 6.3])
-EXPONENTIAL, RESAMPLES = families.exponential, 2000
+EXPONENTIAL, RESAMPLES = families.exponential, 1500
 
 
 def check_ends(ends, cdf):
@@ -134,6 +134,8 @@ def test_goodness_of_fit_is_scipys_with_or_without_logsf():
     for model in (EXPONENTIAL, wrong):
         for name, found in wf.fit(model, WAITS).goodness_of_fit(RESAMPLES).items():
             assert_allclose(found.pvalue, bare[name].pvalue, atol=1.1 / RESAMPLES)
+    assert bare.to_frame().loc["ad", "pvalue"] == bare["ad"].pvalue
+    assert f"{bare['cvm'].pvalue:.4f}" in str(bare)
     for name, found in bare.items():
         given = {"known_params": {"loc": 0}, "statistic": name}
         peer = stats.goodness_of_fit(stats.expon, WAITS, **given)

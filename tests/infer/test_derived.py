@@ -74,6 +74,9 @@ def test_they_keep_their_digits_far_into_the_tails():
     assert_allclose(fit.sf(18.0).estimate, np.exp(-((18 / lam) ** k)), rtol=1e-9)
     assert_allclose(fit.cdf(1e-60).estimate, (1e-60 / lam) ** k, rtol=1e-9)
     assert_allclose(fit.hazard(100.0).estimate, k / lam * (100 / lam) ** (k - 1), rtol=1e-8)
+    assert fit.sf(1e6).estimate == 0
+    with pytest.raises(wf.ModelError, match="less far out"):
+        fit.hazard(1e6)  # Its two logarithms are near -1e14, and their difference has no digits.
     fit = wf.fit(families.cauchy, TIMES)
     frozen = stats.cauchy(*fit.params.values())
     assert_allclose(fit.quantile(1e-50).estimate, frozen.ppf(1e-50), rtol=1e-9)
@@ -157,6 +160,13 @@ def test_a_profile_ends_at_the_limit_of_its_function():
     assert_allclose(found.interval, [[least, np.inf], [0, 1 / least]], rtol=1e-5, atol=1e-4)
     fit = wf.fit(families.weibull, TIMES, method="ml", bounds={"k": (0.5, 3)})
     assert_allclose(fit.derive(lambda k: 2 * k, kind="profile").interval[1], 6)
+
+
+def test_the_profile_of_a_tail_reaches_nil_if_the_support_may_end_before_it():
+    fit = wf.fit(families.gev, stats.genextreme(-0.1).rvs(30, random_state=2))
+    lower, upper = fit.sf(8.0, kind="profile").interval
+    assert lower == 0
+    assert_allclose(fit.quantile(1 - upper, kind="profile").interval[1], 8, rtol=1e-5)
 
 
 def test_predictions_at_the_fitted_rows_and_at_new_ones():

@@ -59,6 +59,8 @@ def test_a_column_named_like_a_covariate_is_one_but_never_replaces_a_parameter()
     frame = FRAME.assign(offset=np.log(FRAME.x), beta=1.0)
     fit = wf.fit(POISSON, "y ~ 1", covariates=frame)
     assert_allclose(fit.mean({"offset": [0.0]}).estimate, FRAME.y.sum() / FRAME.x.sum())
+    fit = wf.fit(families.gaussian_regression, "y ~ offset", covariates=frame)
+    assert_allclose(fit.params["beta"], np.polyfit(frame.offset, FRAME.y, 1)[::-1])
     frame = FRAME.rename(columns={"x": "sigma"})
     for model in (families.gaussian_regression, families.gaussian_regression.logpdf):
         fit = wf.fit(model, "y ~ sigma", {"beta": np.zeros(2)}, covariates=frame)

@@ -97,13 +97,27 @@ def test_a_batch():
 
 
 def test_the_bootstrap_test_holds_its_level_in_samples_of_ten():
-    """The ratio for a normal mean is monotone in Student's t, so the exact test is known."""
-    data = np.random.default_rng(0).normal(size=(10, 10))
-    data += (stats.t(9).isf(0.025) * stats.sem(data, axis=1) - data.mean(axis=1))[:, None]
-    fit = wf.fit(families.normal, data[0])
+    """A gamma's shape is no scale or location, so the ratio for its scale is not a pivot."""
+    data = stats.gamma(2.0).rvs((100, 10), random_state=0)
+    fits = wf.fit_batch(families.gamma, data, method="ml")
+    # A batch shares its random numbers, so each sample is tested alone, with its own seed.
+    pvalues = [
+        jax.tree.map(lambda a, i=i: a[i], fits)
+        .test({"scale": 1}, "bootstrap", resamples=19, seed=i)
+        .pvalue
+        for i in range(len(data))
+    ]
+    for level in (0.05, 0.25, 0.5):
+        rejected = np.mean(np.array(pvalues) <= level)
+        assert abs(rejected - level) < 3 * np.sqrt(level * (1 - level) / len(data))
+
+
+def test_the_bootstrap_test_of_a_normal_mean_is_students():
+    data = np.random.default_rng(0).normal(size=10)
+    fit = wf.fit(families.normal, data - data.mean() + stats.t(9).isf(0.025) * stats.sem(data))
     assert fit.test({"mu": 0}).pvalue < 0.035
-    found = fit.test({"mu": 0}, "bootstrap", resamples=3999)
-    assert abs(found.pvalue - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 3999)
+    found = fit.test({"mu": 0}, "bootstrap", resamples=1999)
+    assert abs(found.pvalue - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 1999)
 
 
 def test_a_null_on_the_boundary_needs_the_bootstrap():

@@ -239,7 +239,9 @@ def _from_formula(model: Model, formula: str, frame: Any) -> tuple[Any, dict[str
             f"A formula gives its right side as the covariate {MATRIX!r}, but the log-density "
             f"takes {listed(signature.names)}. Use a regression, or write `X @ beta` into it."
         )
-    return read_formula(formula, frame, signature.names, model.constraints or ())
+    # Only `constraints` tell a parameter from a covariate that has no default, such as `trials`.
+    offered = [name for name in signature.names if name not in (model.constraints or ())]
+    return read_formula(formula, frame, offered, signature.required if model.constraints else ())
 
 
 def _check_method(method: Any) -> None:

@@ -39,11 +39,12 @@ class Coding:
 
 
 def read_formula(
-    formula: str, table: Any, arguments: Collection[str], parameters: Collection[str]
+    formula: str, table: Any, offered: Collection[str], needed: Collection[str]
 ) -> tuple[Any, dict[str, Any], Coding]:
     """The response, the covariates and their coding.
 
-    `arguments` are those of the log-density, and `parameters` those of them known to be such.
+    A column is a covariate too if it is named like one of the `offered` arguments of the density.
+    But a predictor may have such a name by chance, so it counts only if it is sure to be `needed`.
     """
     formulaic = _formulaic()
     if table is None:
@@ -73,9 +74,8 @@ def read_formula(
             f"The left side of {formula!r} gives the columns {list(response.columns)}, and must "
             "give one column of numbers. Code a binary response as 0 and 1."
         )
-    # A predictor may happen to be named like a parameter, and must not take its place.
-    reserved = {MATRIX, *responses, *(parameters or predictors)}
-    others = tuple(name for name in frame if name in arguments and name not in reserved)
+    reserved = {MATRIX, *responses, *predictors.difference(needed)}
+    others = tuple(name for name in frame if name in offered and name not in reserved)
     covariates = {MATRIX: matrix, **{name: frame[name] for name in others}}
     factors = tuple(name for name in predictors if not _is_numeric(frame[name]))
     return response.iloc[:, 0], covariates, Coding(formula, matrix.model_spec, others, factors)

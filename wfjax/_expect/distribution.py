@@ -20,6 +20,11 @@ from wfjax._model.design import Design
 
 # One less a tail that is larger than this would lose a digit, so the other tail is integrated.
 _LARGE_TAIL = 0.9
+# A hazard is a difference of two logarithms, which keeps too few digits once they are below this.
+_LEAST_LOG_DENSITY = -1e8
+_NO_MASS = (
+    10 * _LEAST_LOG_DENSITY
+)  # Rounding ruins an integral with this log, but it is nil anyway.
 
 
 class Members(NamedTuple):
@@ -94,10 +99,11 @@ class Distribution:
 
     def free_hazard(self, x: Array, order: int) -> Terms:
         """log f(x) / P(X > x). For whole numbers, that is the log-odds of P(X = x | X ≥ x)."""
-        odds = self.log_odds(x, order)
+        odds, log_density = self.log_odds(x, order), self.log_density(x, order)
         below, above = expit(odds[0]), expit(-odds[0])
         log_survival = composed(odds, -np.logaddexp(0, odds[0]), -below, -below * above)
-        return minus(self.log_density(x, order), log_survival)
+        too_far = (log_density[0] < _LEAST_LOG_DENSITY) & (odds[0] > -_LEAST_LOG_DENSITY / 2)
+        return [np.where(too_far, np.nan, term) for term in minus(log_density, log_survival)]
 
     def log_tail(self, x: Array, is_lower: MaskLike, order: int) -> Terms:
         """log P(X ≤ x) where it `is_lower`, and elsewhere log P(X > x)."""
@@ -120,5 +126,6 @@ def _log_mass(
 ) -> Terms:
     rows = {name: value[..., None, :] for name, value in features.items()}
     found = integrate(density, eta[:, None], rows, order, within=within)
-    settled = found.error <= TOLERANCE
-    return [np.where(settled, term, np.nan)[..., 0, :] for term in found.log_mass_derivatives()]
+    terms = [np.where(found.error <= TOLERANCE, t, np.nan) for t in found.log_mass_derivatives()]
+    terms[0] = np.where(found.log_mass < _NO_MASS, -np.inf, terms[0])
+    return [term[..., 0, :] for term in terms]

@@ -106,13 +106,14 @@ def derive(
 ) -> Derived:
     z, source = intervals.normal_quantile(level), intervals.covariance_kind(kind)
     free, free_se, variance, free_bias = _expand(fitted, quantity, source)
-    _check(fitted, quantity, free, free_se)
     scale = quantity.scale(np.arange(quantity.size)[:, None], fitted.replicates)
+    free = np.where(np.isinf(free) & scale.is_line, np.nan, free)
+    _check(fitted, quantity, free, free_se)
 
     slope = np.exp(scale.log_slope(free))
     se, bias = slope * free_se, slope * (free_bias + scale.bend(free) * variance / 2)
     # No small change in the parameters moves a value that is at an end of its range.
-    at_limit = np.isinf(free) & ~scale.is_line
+    at_limit = np.isinf(free)
     se, bias, free_se = (np.where(at_limit, 0.0, array) for array in (se, bias, free_se))
 
     failures: Array = np.zeros(len(fitted.replicates), int)

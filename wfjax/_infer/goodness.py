@@ -10,7 +10,7 @@ from wfjax._data.intake import Sample
 from wfjax._infer.bootstrap import refitted
 from wfjax._infer.distances import NAMES, distances
 from wfjax._infer.fitted import Fitted
-from wfjax._infer.outcome import Outcome, bootstrap_pvalue
+from wfjax._infer.outcome import Outcome, Outcomes, bootstrap_pvalue
 from wfjax._infer.resample import Resampling, resamples_of
 from wfjax._infer.transform import Transform
 from wfjax._pipeline.problem import Problem
@@ -18,7 +18,7 @@ from wfjax._pipeline.problem import Problem
 _VALUES = 1 << 16  # To transform at once, which then stay in the cache.
 
 
-def goodness_of_fit(fitted: Fitted, resampling: Resampling) -> dict[str, Outcome]:
+def goodness_of_fit(fitted: Fitted, resampling: Resampling) -> Outcomes:
     problem, about = fitted.problem("A test of fit"), fitted.about
     if about.vector:
         raise ValueError(
@@ -39,15 +39,13 @@ def goodness_of_fit(fitted: Fitted, resampling: Resampling) -> dict[str, Outcome
             "row. Look for a value that is very far out in a tail.",
             RuntimeWarning,
         )
-    return {
-        key: Outcome(
-            *(fitted.outward(statistics[i]), None, fitted.outward(pvalues[i])),
-            *(key, fitted.outward(failures, 0)),
-            _title=f'{name} test, from the "{about.method}" fit of {about.model}',
-            _notes=tuple(resampling.notes(failures)),
-        )
-        for i, (key, name) in enumerate(NAMES.items())
-    }
+    title = f'Goodness of the "{about.method}" fit of {about.model}'
+    names = ", ".join(f"{key} is {name}" for key, name in NAMES.items())
+    notes, failed = (f"{names}.", *resampling.notes(failures)), fitted.outward(failures, 0)
+    return Outcomes(
+        (key, Outcome(fitted.outward(value), None, fitted.outward(p), key, failed, title, notes))
+        for key, value, p in zip(NAMES, statistics, pvalues, strict=True)
+    )
 
 
 def _statistics(

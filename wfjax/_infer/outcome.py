@@ -63,6 +63,33 @@ class Outcome:
         return self._report().text()
 
 
+class Outcomes(dict[str, Outcome]):
+    """Several tests of one fit, by name. It is a dict that prints as one table."""
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas DataFrame of `statistic`, `df` and `pvalue`. Needs the `plot` extra."""
+        pandas, frames = require("pandas"), {name: each.to_frame() for name, each in self.items()}
+        if any(np.ndim(each.pvalue) for each in self.values()):
+            return pandas.concat(frames, names=["test"])
+        return pandas.concat(frames.values())
+
+    def _report(self) -> Report:
+        first = next(iter(self.values()))
+        count = np.size(first.pvalue)
+        labels: dict[str, list[Any]] = {"test": list(self) * count}
+        if np.ndim(first.pvalue):
+            labels = {"replicate": np.arange(count).repeat(len(self)).tolist(), **labels}
+        statistic = np.stack([each.statistic for each in self.values()], axis=-1).ravel()
+        pvalue = np.stack([each.pvalue for each in self.values()], axis=-1).ravel()
+        return outcome_report(first._title, labels, statistic, None, pvalue, first._notes)
+
+    def _repr_html_(self) -> str | None:
+        return self._report().html() if self else None
+
+    def __repr__(self) -> str:
+        return self._report().text() if self else "{}"
+
+
 def bootstrap_pvalue(observed: float, resampled: Array) -> tuple[float, int]:
     """The share of statistics as large, counting the data's own, and how many are NaN."""
     known = resampled[~np.isnan(resampled)]

@@ -16,7 +16,7 @@ from wfjax._infer.fitted import Fitted
 from wfjax._infer.minimised import minimised, strict_options
 from wfjax._infer.profile import centre_at, warn_of_missing
 from wfjax._infer.profile_point import NEGLIGIBLE, Point, Surface, positive_inverse
-from wfjax._infer.profile_walk import Centre, Ends, Walk
+from wfjax._infer.profile_walk import FAR_IN_LOGS, LOG_STRIDE, Centre, Ends, Walk
 from wfjax._infer.quantity import Quantity
 from wfjax._pipeline.attempt import settings_for
 from wfjax._pipeline.backend_numpy import replicates_per_part
@@ -28,6 +28,9 @@ from wfjax._solve.state import Local
 # crawls. A weaker one lets the minimum jump where the profile is concave.
 _SLACK = 0.3
 _TOLERANCE = 1e-6  # In standard errors. An error in the minimum costs the profile only its square.
+_MAX_STEPS = (
+    50  # Each minimum starts next to the last. If it needs more, a shorter stride is better.
+)
 # A walk's point has the free coordinates, and then these two more.
 _TARGET, _REACHED = -2, -1
 
@@ -42,8 +45,9 @@ def profile_intervals(fitted: Fitted, quantity: Quantity, wanted: Mask, z: float
         twice, own = np.tile(elements[part], 2), np.tile(places[part], 2)
         replicates = fitted.replicates[own]
         task = criterion, take(problem.observed, replicates), strict_options(problem)
-        surface = Tied(*task, quantity, twice, replicates, np.ones(len(own)))
-        found = _walk(surface, fitted.theta[:, own], np.repeat([-1.0, 1.0], len(own) // 2), z)
+        side, not_yet_known = np.repeat([-1.0, 1.0], len(own) // 2), np.full(len(own), np.nan)
+        surface = Tied(*task, quantity, twice, replicates, side, not_yet_known, not_yet_known)
+        found = _walk(surface, fitted.theta[:, own], z)
         return Ends(*(field.reshape(2, -1) for field in found))
 
     ends, undercut = np.zeros((2, *wanted.shape)), np.zeros((2, *wanted.shape), bool)
@@ -62,11 +66,14 @@ class Tied(Surface):
     quantity: Quantity
     elements: np.ndarray
     replicates: np.ndarray
+    side: Array  # -1 on the way to a lower end, and 1 to an upper.
     slack: Array
+    ceiling: Array  # The criterion's value at an end of the interval.
 
     def on(self, chosen: np.ndarray) -> "Tied":
-        own = self.quantity, self.elements[chosen], self.replicates[chosen], self.slack[chosen]
-        return Tied(self.criterion, take(self.observed, chosen), self.options, *own)
+        arrays = self.elements, self.replicates, self.side, self.slack, self.ceiling
+        own = (np.asarray(array)[chosen] for array in arrays)
+        return Tied(self.criterion, take(self.observed, chosen), self.options, self.quantity, *own)
 
     @property
     def logarithmic(self) -> np.ndarray:
@@ -85,11 +92,18 @@ class Tied(Surface):
     def minimise(self, held: np.ndarray, start: Array) -> Point:
         target, criterion = start[_TARGET], self.criterion
         settings = settings_for(criterion, self.options)
-        settings = settings._replace(tolerance=_TOLERANCE, negligible=NEGLIGIBLE)
+        settings = settings._replace(
+            tolerance=_TOLERANCE, max_steps=_MAX_STEPS, negligible=NEGLIGIBLE
+        )
         evaluate = criterion.evaluator(self.observed)
+        limit, onward = np.zeros(len(target)), self.side * np.inf
 
         def with_spring(free: Array) -> Local:
-            return self._with_spring(evaluate(free), self.quantity_at(free), target)
+            local, terms = evaluate(free), self.quantity_at(free)
+            # A step can take g to an end of its range, as when the support's end passes x.
+            attained = (terms[0] == onward) & (local.value < self.ceiling)
+            limit[attained] = terms[0][attained]
+            return self._with_spring(local, terms, np.where(limit == 0, target, np.nan))
 
         state = newton.begin(settings.clip(start[:_TARGET]))
         state, _ = newton.iterate(with_spring, state, settings, newton.most_rounds(settings))
@@ -103,7 +117,10 @@ class Tied(Surface):
         pull, on_box = (target - terms[0]) / self.slack**2, held_at(whole, free, settings)
         gradient, hessian = without(whole._replace(gradient=terms[1] / self.slack), on_box)
         share = (gradient * times(positive_inverse(hessian), gradient)).sum(axis=0)
-        point, value = np.vstack([free, target, terms[0]]), np.where(finite, local.value, np.inf)
+        point, value = (
+            np.vstack([free, target, terms[0] + limit]),
+            np.where(finite, local.value, np.inf),
+        )
         return Point(point, value, pull * share, settled, state.at_optimum & finite)
 
     def _with_spring(self, local: Local, terms: Terms, target: Array) -> Local:
@@ -114,6 +131,17 @@ class Tied(Surface):
 
 
 class _WalkOfTarget(Walk):
+    def shorten_strides(self, is_logarithm: Mask, se: Array) -> None:
+        """As for a positive parameter, but the logarithm of a far tail can have a huge error."""
+        units = np.maximum(se / LOG_STRIDE, 1.0)
+        self.longest = np.where(is_logarithm, LOG_STRIDE * units, self.longest)
+        self.far = np.where(is_logarithm, FAR_IN_LOGS * units, self.far)
+
+    def _advance(self) -> None:
+        at_limit = self.running & (self.point.free[_REACHED] == self.edge)
+        self.ends, self.running = np.where(at_limit, self.edge, self.ends), self.running & ~at_limit
+        super()._advance()
+
     def _wall_and_edge(self) -> tuple[Array, Array]:
         return self.side * np.inf, self.side * np.inf
 
@@ -121,7 +149,7 @@ class _WalkOfTarget(Walk):
         return self.point.free[_REACHED]
 
 
-def _walk(surface: Tied, theta: Array, side: Array, z: float) -> Ends:
+def _walk(surface: Tied, theta: Array, z: float) -> Ends:
     free, covariance, least = centre_at(surface, theta)
     value, gradient, hessian = surface.quantity_at(free)
     along = times(covariance, gradient)
@@ -134,8 +162,12 @@ def _walk(surface: Tied, theta: Array, side: Array, z: float) -> Ends:
     column = np.vstack([along, variance, variance])
     extended = np.broadcast_to(column[:, None], (len(column), *column.shape))
     centre = Centre(np.vstack([free, value, value]), extended, least)
-    surface = dataclasses.replace(surface, slack=_SLACK * np.sqrt(variance))
-    walk = _WalkOfTarget(surface, len(theta), centre, side, z)
+    surface = dataclasses.replace(
+        surface, slack=_SLACK * np.sqrt(variance), ceiling=least + z**2 / 2
+    )
+    walk = _WalkOfTarget(surface, len(theta), centre, surface.side, z)
+    scale = surface.quantity.scale(surface.elements[None], surface.replicates)
+    walk.shorten_strides(~np.ravel(scale.is_line), np.sqrt(variance))
     ends = walk.run()
 
     # Where the profile never rose so far, g has either followed the target or met its own limit.

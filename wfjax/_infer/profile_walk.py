@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, abs, diagonal, put
+from wfjax._core.arrays import Array, ArrayLike, Mask, abs, diagonal, put
 from wfjax._infer.profile_point import NOISE, TIE, Point, Surface
 
 _MAX_ROUNDS = 150  # Enough to walk to the wall, and then to bisect.
@@ -19,9 +19,9 @@ _LAST_STEP = 1e-2  # if it is under this share of the distance.
 _PINCHED = 1e-9  # A bracket of this relative width cannot be split further.
 _CLEARLY_INSIDE = 0.95  # The share of z under which an upper bound on r is taken as inside.
 _GROWTH = 3.0  # A stride is at most this many times the distance so far.
-_LOG_STRIDE = 2.0  # The longest stride in a logarithm, so that the last point is a good start.
+LOG_STRIDE = 2.0  # The longest stride in a logarithm, so that the last point is a good start.
 _LOG_WALL = 200.0  # A logarithm past this overflows in the third moments.
-_FAR_IN_LOGS, _FAR_IN_SE = 5.0, 100.0  # No profile counts as level any nearer than this.
+FAR_IN_LOGS, _FAR_IN_SE = 5.0, 100.0  # No profile counts as level any nearer than this.
 _ROUNDS_TO_EDGE = 1e-13  # Relative. Any nearer to an edge, a parameter would round to it.
 
 
@@ -48,8 +48,8 @@ class Walk:
         wall, self.edge = self._wall_and_edge()
         self.room = np.maximum(side * (wall - centre.free[index]), 0.0)
         logarithmic = surface.logarithmic[index]
-        self.longest = _LOG_STRIDE if logarithmic else np.inf
-        self.far = _FAR_IN_LOGS if logarithmic else _FAR_IN_SE * se
+        self.longest: ArrayLike = LOG_STRIDE if logarithmic else np.inf
+        self.far: ArrayLike = FAR_IN_LOGS if logarithmic else _FAR_IN_SE * se
 
         # The farthest point known to be inside, and the way that the path ran there.
         self.inner, self.path = centre.free.copy(), side * centre.covariance[:, index] / se**2

@@ -49,7 +49,7 @@ class Quantity(abc.ABC):
 class Function(Quantity):
     """A JAX function of named parameters."""
 
-    why_not_finite = "The function gives NaN there, or has no derivative. Check where it is valid."
+    why_not_finite = "The function is NaN or infinite there. Check where it is valid."
 
     def __init__(self, function: Callable[..., Any], layout: Layout) -> None:
         if not callable(function):

@@ -20,7 +20,7 @@ from wfjax._infer.derived import Derived, derive
 from wfjax._infer.fitted import Fitted
 from wfjax._infer.goodness import goodness_of_fit
 from wfjax._infer.hypothesis import hypothesis_test
-from wfjax._infer.outcome import Outcome
+from wfjax._infer.outcome import Outcome, Outcomes
 from wfjax._infer.picture import picture_of
 from wfjax._infer.quantity import Function
 from wfjax._infer.resample import Resampling
@@ -383,14 +383,15 @@ class Fit:
         return hypothesis_test(self._fitted("A test"), null, kind, Resampling(resamples, seed))
 
     @quiet
-    def goodness_of_fit(self, resamples: int = RESAMPLES, seed: int = 0) -> dict[str, Outcome]:
+    def goodness_of_fit(self, resamples: int = RESAMPLES, seed: int = 0) -> Outcomes:
         """Test the model by Kolmogorov-Smirnov, Anderson-Darling and Cramér-von Mises.
 
         The p-values come from parametric resamples under the fit's own design, each fitted by
         the same method. Regressions, counts and censored data are tested too.
 
         Returns:
-            The results under "ks", "ad" and "cvm".
+            A dict of the results under "ks", "ad" and "cvm". It prints as one table, and has
+            `to_frame()`.
 
         Raises:
             DataError: The design cannot be resampled, as for intervals with no `scheme`.
@@ -451,13 +452,15 @@ class Fit:
     def plot(self, ax: Any = None) -> Any:
         """Draw the fitted density over the data's histogram, and a quantile plot.
 
-        Weights count as repeated rows. Censored data appear as their Kaplan-Meier or Turnbull
-        estimate. A regression shows its quantile residuals against the standard normal; those of
-        discrete and censored rows are drawn at random, with a fixed seed. Needs the `plot` extra.
+        Weights count as repeated rows. A regression shows its quantile residuals against the
+        standard normal; those of discrete and censored rows are drawn at random, with a fixed seed.
+        With censored data or late entry, the first panel is the fitted survival curve (for a
+        regression, its mean over the rows) over the Kaplan-Meier or Turnbull estimate. Needs the
+        `plot` extra.
 
         Args:
             ax: A pair of Matplotlib axes, of which one may be None to leave that panel out. One
-                axes alone gets the histogram. By default, a new figure.
+                axes alone gets the first panel. By default, a new figure.
 
         Returns:
             `ax` as given, or an array of the two new axes.

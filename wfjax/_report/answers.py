@@ -28,10 +28,11 @@ def derived_report(
         "s.e.": numbers(se, "#.4g"),
         "bias": numbers(without_rounding_error(shown["bias"], se), "#.3g"),
         "corrected": to_precision(shown["corrected"], scale),
-        # The lower end of a small probability is far below its standard error, and is not nil.
-        ends[0]: to_precision(shown["lower"], np.minimum(scale, abs(shown["lower"]))),
-        ends[1]: to_precision(shown["upper"], scale),
     }
+    for heading, end in zip(ends, (shown["lower"], shown["upper"]), strict=True):
+        # The standard error is no guide to an end that lies orders of magnitude from the estimate.
+        reach = np.minimum(abs(end - shown["estimate"]), abs(end))
+        table[heading] = to_precision(end, np.where(reach > 0, reach, np.nan))
     return _report(title, labels, table, notes)
 
 
