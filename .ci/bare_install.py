@@ -20,12 +20,18 @@ assert study.failures == {"ml": 0, "wf": 0}
 assert 0 < study.bias["wf"]["k"] < study.bias["ml"]["k"]
 fit = wf.fit(weibull, [0.4, 0.9, 1.3, 2.0], solver="lbfgs", bounds={"k": (0.1, 10)})
 assert "CONVERGED" in fit.summary()
+assert fit.quantile(0.1).estimate < fit.mean().estimate
 
-for needs_extra in (study.to_frame, fit.plot):
+
+def with_formula():
+    wf.fit(wf.families.poisson_regression, "y ~ 1", covariates={"y": [1, 2]})
+
+
+for needs_extra, extra in ((study.to_frame, "plot"), (fit.plot, "plot"), (with_formula, "formula")):
     try:
         needs_extra()
     except ImportError as error:
-        assert "[plot]" in str(error)
+        assert f"[{extra}]" in str(error)
     else:
-        raise AssertionError(f"{needs_extra.__name__} ran without the plot extra")
+        raise AssertionError(f"{needs_extra.__name__} ran without the {extra} extra")
 print(f"wfjax {version('wfjax')} runs without extras, on JAX {version('jax')}")
