@@ -75,10 +75,10 @@ def run_out_of_memory(monkeypatch, most):
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 GB")
 
-    def within_memory(kernel, static, block, devices):
+    def within_memory(kernel, static, block, *rest):
         if kernel is kernels.plain_block:
             sizes.append(block)
-        return exhausted if block > most else compiled(kernel, static, block, devices)
+        return exhausted if block > most else compiled(kernel, static, block, *rest)
 
     monkeypatch.setattr(blocks, "_compiled", within_memory)
     monkeypatch.setattr(blocks, "_BLOCKS_THAT_FIT", {})

@@ -1,6 +1,10 @@
 """What compiles, how often, and for which platforms."""
 
 import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +12,8 @@ import numpy as np
 import pytest
 
 import wfjax as wf
-from wfjax._pipeline import blocks
+from wfjax._pipeline import blocks, estimate
+from wfjax._pipeline.draws import Draws
 from wfjax._study import run, tally
 
 N, REPLICATES = 20, 5000
@@ -89,9 +94,7 @@ def logistic_calls():
 def runaway_calls():
     def study():  # One sample in seven is all zeros.
         with pytest.warns(Warning, match="Some replicates failed"):
-            wf.simulate(
-                wf.families.poisson, {"rate": 0.1}, n=N, replicates=REPLICATES, methods="ml"
-            )
+            wf.simulate(wf.families.poisson, {"rate": 0.1}, n=N, replicates=16_000, methods="ml")
 
     return kernel_calls(study)
 
@@ -153,6 +156,50 @@ def test_a_grid_compiles_no_more_than_its_first_point():
     with compilations() as names:
         weibull_study([0.1, 0.5, 3.0, 10.0], seed=1)
     assert names == []
+
+
+@pytest.mark.usefixtures("weibull_calls")
+def test_other_sample_sizes_compile_nothing_and_give_what_a_batch_gives():
+    sizes = [13, 57]
+    with compilations() as names, pytest.MonkeyPatch.context() as patch:
+        samples, draw = [], Draws.samples
+        patch.setattr(Draws, "samples", lambda *task: samples.append(draw(*task)) or samples[-1])
+        study = weibull_study([2.0], n=sizes, keep_estimates=True)
+    assert names == []
+    for data, found in zip(samples, study.estimates["wf"]["k"], strict=True):
+        alone = wf.fit_batch(new_weibull(), data[:20], prior=PRIOR)
+        np.testing.assert_allclose(found[:20], alone.params["k"], rtol=1e-6)
+
+
+@pytest.mark.usefixtures("weibull_calls")
+def test_methods_that_solve_the_same_equations_solve_them_once(monkeypatch):
+    solved, solve = [], estimate._solve
+    monkeypatch.setattr(estimate, "_solve", lambda *task: solved.append(task) or solve(*task))
+    weibull_study([2.0], methods=["ml", "corrected"])
+    assert len(solved) == 1
+
+
+def test_a_second_process_finds_the_kernels_in_the_persistent_cache(tmp_path):
+    program = """
+import jax, wfjax as wf
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+study = wf.simulate(wf.families.exponential, {"rate": 2.0}, 5, replicates=4096, methods="ml")
+print(events.count("cache_misses"), events.count("cache_hits"), study.bias["ml"]["rate"].sum())
+"""
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_ENABLE_COMPILATION_CACHE": "true",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "PYTHONPATH": str(Path(wf.__file__).parents[1]),
+    }
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", program], env=environment).split()
+        for _ in range(2)
+    )
+    assert int(first[0]) >= 3
+    assert int(second[0]) == 0 and int(second[1]) >= int(first[0])
+    assert second[2] == first[2]
 
 
 def assert_lowers_for_cuda(function, *arguments):

@@ -7,8 +7,8 @@ import jax
 
 from wfjax._core.settings import untraced
 
-# The older code generator takes half the time over each loop.
-SOONER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# The older code generator takes about half the time, and its loops take up to twice as long.
+SOONER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # Unoptimised code halves that again. It suits a loop whose time goes on calls, not on arithmetic.
 SOONEST: dict[str, Any] = {**SOONER, "xla_backend_optimization_level": 0}
 

@@ -5,6 +5,7 @@ alone is computed once. For an exponential family that leaves only the sufficien
 """
 
 from collections.abc import Collection, Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from wfjax._graph.node import Node, dependents, frontier, ordered, variable
 from wfjax._graph.program import Inputs, Program, name_variables, tensor_places
 
 WEIGHT = "#weight"  # The name of the rows' weights, if they have any.
+# An input that says how many rows count, if the rest only pad them to a whole number of tiles.
+USED_ROWS, TILE = "#used rows", 10
 Terms = dict[Node, Node]  # What varies by row (or ONE), and its coefficient.
 
 
@@ -120,12 +123,32 @@ class Totals:
         values = [broadcast(xp.asarray(value), shape) for value in self._prepare.run(rows, xp)]
         ready = values[:count] + _sum_rows(values[count:], rows.get(WEIGHT))
         prepared = dict(zip(self._hoisted + self._fixed, ready, strict=True))
-        return {**prepared, WEIGHT: rows[WEIGHT]} if WEIGHT in rows else prepared
+        return prepared | {name: rows[name] for name in (WEIGHT, USED_ROWS) if name in rows}
+
+    def _moving_sums(self, inputs: Inputs, xp: ModuleType) -> list[Array]:
+        return _sum_rows(self._inner.run(inputs, xp), inputs.get(WEIGHT))
+
+    def _by_tiles(self, inputs: Inputs, lanes: tuple[int, ...]) -> list[Array]:
+        """`_moving_sums` in JAX, over only the tiles that hold rows which count."""
+
+        def add_tile(index: Array, sums: list[Array]) -> list[Array]:
+            tile = {
+                name: jax.lax.dynamic_slice_in_dim(
+                    inputs[name], index * TILE, TILE, allow_negative_indices=False
+                )
+                for name in (*self._hoisted, WEIGHT)
+            }
+            found = self._moving_sums({**inputs, **tile}, jnp)
+            return [old + new for old, new in zip(sums, found, strict=True)]
+
+        tiles = (inputs[USED_ROWS].reshape(()) + TILE - 1) // TILE
+        return jax.lax.fori_loop(0, tiles, add_tile, [jnp.zeros(lanes)] * len(self._moving))
 
     def __call__(self, point: Array, prepared: Inputs) -> list[Array]:
         xp, lanes = namespace(point), point.shape[1:]
         inputs = {**prepared, **name_variables(self._variables, point)}
-        sums = _sum_rows(self._inner.run(inputs, xp), prepared.get(WEIGHT))
+        is_padded = USED_ROWS in inputs and bool(self._moving)
+        sums = self._by_tiles(inputs, lanes) if is_padded else self._moving_sums(inputs, xp)
         inputs.update(zip(self._moving, sums, strict=True))
         parts = self._outer.run(inputs, xp)
         parts = [xp.broadcast_to(part, lanes) for part in parts] if lanes else parts

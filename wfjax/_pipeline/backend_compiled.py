@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from wfjax._core.arrays import Array, Mask, abs, namespace
-from wfjax._pipeline import kernels
+from wfjax._pipeline import kernels, sharing
 from wfjax._pipeline.attempt import settings_for
 from wfjax._pipeline.backend import Backend
 from wfjax._pipeline.backend_numpy import NumPyBackend
@@ -35,6 +35,7 @@ from wfjax._theory.describe import Description, Expectations, no_description
 from wfjax._theory.likelihood import needs_integrals
 
 _Tree = TypeVar("_Tree")
+_FEW_VALUES = 1 << 15  # NumPy ranks the candidates for so many sooner than a kernel compiles.
 
 
 @dataclasses.dataclass
@@ -65,7 +66,9 @@ class CompiledBackend(Backend):
         return self._in_numpy().apply(function, criterion, *inputs)
 
     def best_candidates(self, criterion: Criterion, given: Array, fixed: np.ndarray) -> Array:
-        if criterion.density.source.normalize:  # Each candidate takes an integral.
+        values = len(self.replicates) * self._observed.values_per_replicate
+        is_little = sharing.shares_kernels(self.problem) and values <= _FEW_VALUES
+        if is_little or criterion.density.source.normalize:  # There each takes an integral.
             return super().best_candidates(criterion, given, fixed)
         return self._run(kernels.candidates_block, (criterion, tuple(fixed)), given)
 
@@ -166,11 +169,12 @@ class CompiledBackend(Backend):
         """Those of every replicate, unless each would need Monte Carlo."""
         if (plan := self._observed.plan) is None:
             return None
-        stay = isinstance(theta, jax.Array)
+        stay, soon = isinstance(theta, jax.Array), sharing.is_small(self.problem)
         run = functools.partial(
-            run_blocks, replicates=self.replicates, devices=self.devices, stay=stay
+            run_blocks, replicates=self.replicates, devices=self.devices, stay=stay, soon=soon
         )
         if (table := tabulate_expectations(self.problem, criterion, theta, wanted)) is not None:
+            table = sharing.in_common_shape(self.problem, table)
             return run(kernels.table_block, criterion.chart, theta, table, elements=1)
         if criterion.density.vector:
             return None
@@ -189,4 +193,7 @@ class CompiledBackend(Backend):
             if np.count_nonzero(np.asarray(wanted & ~known)) <= FEW:
                 prior = criterion.prior.log_density(theta, 0)[0] if criterion.penalised else 0.0
                 return namespace(theta).where(known, -first.value - prior, np.nan)
+        has_integrals = needs_integrals(criterion.density, self._observed.parts)
+        if sharing.shares_kernels(self.problem) and not has_integrals:
+            return self.apply(kernels.loglik_of, criterion, theta)
         return self._run(kernels.loglik_block, criterion, theta)

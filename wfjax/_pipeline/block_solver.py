@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from wfjax._core.arrays import Array, Mask, MaskLike, abs, put, take
-from wfjax._pipeline import kernels
+from wfjax._pipeline import kernels, sharing
 from wfjax._pipeline.blocks import Kernel, run_blocks
 from wfjax._pipeline.kernels import Pass, PlainEnd
 from wfjax._pipeline.problem import Problem
@@ -119,11 +119,14 @@ class BlockSolver:
         spared: float,
         stay: bool = False,
     ) -> Any:
-        table = None if self.table is None else self.table.for_kernel()
+        table = None
+        if self.table is not None:
+            table = sharing.in_common_shape(self.problem, self.table.for_kernel())
         limits = settings.tolerance, settings.max_steps, settings.box, settings.rough
         shared = Pass(*limits, table, self.jacobian, rounds, spared)
         takes_moments = self.criterion.adjusted and table is None
-        task = self.problem, self.devices, replicates, elements_of(self.problem, takes_moments)
+        problem = dataclasses.replace(self.problem, observed=sharing.for_kernel(self.problem))
+        task = problem, self.devices, replicates, elements_of(problem, takes_moments)
         return run_with_data(kernel, self.criterion, own, shared, *task, stay=stay)
 
 
@@ -152,7 +155,8 @@ def run_with_data(
         return whole
 
     tree = problem.observed, jax.tree.map(beside_the_data, own)
-    return run_blocks(kernel, static, tree, shared, replicates, elements, devices, stay=stay)
+    task = kernel, static, tree, shared, replicates, elements, devices
+    return run_blocks(*task, stay=stay, soon=sharing.is_small(problem))
 
 
 def _has_faded(table: AdjustmentTable, state: State) -> MaskLike:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from wfjax._core import compiler
 from wfjax._core.arrays import Array
 from wfjax._core.settings import default_device
 from wfjax._core.threads import cores, in_threads
@@ -134,7 +135,9 @@ def over_blocks(kernel: Kernel, static: Hashable, block: int) -> Callable[[Any, 
 
 
 @functools.lru_cache(maxsize=128)
-def _compiled(kernel: Kernel, static: Hashable, block: int, devices: tuple[Any, ...]) -> Any:
+def _compiled(
+    kernel: Kernel, static: Hashable, block: int, devices: tuple[Any, ...], soon: bool
+) -> Any:
     """`over_blocks`, with the blocks dealt among the devices.
 
     The first thread to call it compiles it, and JAX makes any other wait for that.
@@ -146,7 +149,8 @@ def _compiled(kernel: Kernel, static: Hashable, block: int, devices: tuple[Any, 
             run, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
         )
     shardings = tuple(NamedSharding(mesh, spec) for spec in (split, whole, whole))
-    options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
+    options = _CPU_OPTIONS if devices[0].platform == "cpu" else {}
+    options = options | compiler.known(compiler.SOONER if soon else {}, devices[0].platform)
     return jax.jit(run, in_shardings=shardings, compiler_options=options)
 
 
@@ -161,6 +165,7 @@ def run_blocks(
     *,
     stay: bool = False,
     replicates_last: bool = True,
+    soon: bool = False,
 ) -> Any:
     """The kernel's results on some replicates, the same bit for bit on any number of devices.
 
@@ -174,13 +179,14 @@ def run_blocks(
         devices: Where it runs.
         stay: Whether the results stay on the first device. If not, they come in NumPy.
         replicates_last: Whether they are (..., len(replicates)), or else (len(replicates), ...).
+        soon: Whether a short compilation matters more than a fast kernel.
     """
     blocks, block = block_shape(devices[0].platform, elements)
     task = kernel, static, elements, devices
     while True:
         block = _BLOCKS_THAT_FIT.get(task, block)
         try:
-            calls = _calls(kernel, static, tree, shared, replicates, (blocks, block), devices)
+            calls = _calls(kernel, static, tree, shared, replicates, (blocks, block), devices, soon)
             break
         except jax.errors.JaxRuntimeError as error:
             if not _is_out_of_memory(error):
@@ -209,11 +215,12 @@ def _calls(
     replicates: np.ndarray,
     shape: tuple[int, int],
     devices: tuple[Any, ...],
+    soon: bool,
 ) -> list[Any]:
     """The results of each call, for a `shape` as `block_shape` gives it."""
     blocks, block = shape
     size = blocks * block * len(devices)
-    compiled = _compiled(kernel, static, block, devices)
+    compiled = _compiled(kernel, static, block, devices, soon)
     common = jax.tree.map(lambda a: a if a.shape[-1] == 1 else None, tree)
     own = jax.tree.map(lambda a: None if a.shape[-1] == 1 else a, tree)
 

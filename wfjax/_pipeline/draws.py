@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, namespace
+from wfjax._core.arrays import Array, computed_once, namespace
 from wfjax._data.intake import Rows, Sample
 from wfjax._data.intervals import stand_ins
 from wfjax._expect.monte_carlo import sampler_of
@@ -31,6 +31,7 @@ from wfjax._pipeline.blocks import Kernel, run_blocks
 from wfjax._theory.censoring import late_entry
 
 _GENERATOR = "threefry2x32"
+_RUN = 10  # Like rows are drawn so many at a time, which wastes none at the usual sample sizes.
 
 
 def scenario_key(seed: int, scenario: int) -> Array:
@@ -42,31 +43,35 @@ def scenario_key(seed: int, scenario: int) -> Array:
     )
 
 
-def _keys(words: Array, indices: Array) -> jax.Array:
+def _words_of_rows(words: Array, runs: tuple[Array, Array], rows: int) -> jax.Array:
+    """Two random words (rows, runs, 2) for so many rows of each replicate, from its first on.
+
+    They are those that `split` and `bits` give a whole sample, but need not know its size.
+    """
     key = jax.random.wrap_key_data(jnp.asarray(words), impl=_GENERATOR)
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+    indices, first_rows = runs
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+    numbers = first_rows + np.arange(rows, dtype=np.uint32)[:, None]
+    return jax.random.key_data(jax.vmap(jax.vmap(jax.random.fold_in), (None, 0))(keys, numbers))
 
 
 def invert_block(
-    static: tuple[int, int, Form], indices: Array, shared: tuple[Array, Array, Inverse]
+    static: tuple[int, Form], runs: tuple[Array, Array], shared: tuple[Array, Inverse]
 ) -> Array:
-    """Draws (rows, replicates) for so many of each sample's `n` rows, from `first_row` on."""
-    (n, rows, form), (words, first_row, inverse) = static, shared
-    bits = jax.vmap(lambda key: jax.random.bits(key, (n,), jnp.uint64), out_axes=1)(
-        _keys(words, indices)
-    )
-    if rows < n:
-        bits = jax.lax.dynamic_slice_in_dim(bits, first_row, rows)
+    """Draws (rows, runs), for runs of rows that are given by their replicate and their first."""
+    (rows, form), (words, inverse) = static, shared
+    halves = _words_of_rows(words, runs, rows).astype(jnp.uint64)
+    bits = computed_once((halves[..., 0] << 32) | halves[..., 1])
     return quantiles(inverse, ((bits >> 12).astype(float) + 0.5) / 2.0**52, form)
 
 
-def sample_block(static: tuple[int, Node], indices: Array, shared: tuple[Array, Any]) -> Array:
-    (n, root), (words, inputs) = static, shared
-    keys = jax.vmap(lambda key: jax.random.key_data(jax.random.split(key, n)))(
-        _keys(words, indices)
-    )
+def sample_block(
+    static: tuple[int, Node], runs: tuple[Array, Array], shared: tuple[Array, Any]
+) -> Array:
+    (rows, root), (words, inputs) = static, shared
+    keys = _words_of_rows(words, runs, rows).swapaxes(0, 1)
     (values,) = sampler_of(root)({**inputs, KEY.data: keys.astype(float)})
-    return jnp.moveaxis(jnp.broadcast_to(values, (len(indices), n, *root.shape)), 0, -1)
+    return jnp.moveaxis(jnp.broadcast_to(values, (len(keys), rows, *root.shape)), 0, -1)
 
 
 @dataclasses.dataclass
@@ -82,28 +87,41 @@ class Draws:
 
     def samples(self, first: int, count: int) -> Array:
         """Those (count, n, ...) of the replicates from index `first` on."""
-        density, n, devices = self.density, self.n, self.devices
-        words = np.asarray(jax.random.key_data(self.key))
-        # At least two, since an array of one replicate would count as shared.
-        indices = (first + np.arange(max(count, 2))).astype(np.uint32)
+        density, n = self.density, self.n
 
-        def run(kernel: Kernel, static: Any, shared: Any) -> Array:
-            task = kernel, static, indices, shared, np.arange(count), n * density.x.size, devices
-            stay = transfer.has_own_memory(devices[0])
-            return run_blocks(*task, stay=stay, replicates_last=False)
+        def run(kernel: Kernel, static: Any, shared: Any, rows: range, alike: bool) -> Array:
+            return self._in_runs(kernel, static, shared, range(first, first + count), rows, alike)
 
         def by_inversion(rows: range, inverse: Inverse) -> Array:
             form = form_of(density, truncated=self._entry is not None)
-            return run(invert_block, (n, len(rows), form), (words, rows.start, inverse))
+            return run(invert_block, form, inverse, rows, len(inverse.cumulative) == 1)
 
         if density.source.sampler is not None and self._entry is None:
             inputs = {**self.rows.covariates, **name_variables(density.parameters, self.theta)}
-            return run(sample_block, (n, density.source.sampler), (words, inputs))
+            return run(
+                sample_block, density.source.sampler, inputs, range(n), not self.rows.covariates
+            )
         if self._design.distinct_with(self._entry) <= MAX_TABLE_ROWS:
             return by_inversion(range(n), self._whole_inverse)
         runs = [range(n)[start : start + MAX_TABLE_ROWS] for start in range(0, n, MAX_TABLE_ROWS)]
         parts = [by_inversion(rows, self._inverse(rows)) for rows in runs]
         return namespace(*parts).concatenate(parts, axis=1)
+
+    def _in_runs(
+        self, kernel: Kernel, static: Any, shared: Any, replicates: range, rows: range, alike: bool
+    ) -> Array:
+        """Some rows of some replicates. Rows that are `alike` go in runs of a length for any n."""
+        length = _RUN if alike and not self.density.vector else len(rows)
+        firsts = np.array(rows[::length], np.uint32)
+        count, stay = len(replicates), transfer.has_own_memory(self.devices[0])
+        # At least two replicates, since an array of one would count as shared.
+        indices = (replicates.start + np.arange(max(count, 2))).astype(np.uint32)
+        runs = indices.repeat(len(firsts)), np.tile(firsts, len(indices))
+        words = np.asarray(jax.random.key_data(self.key))
+        task = kernel, (length, static), runs, (words, shared), np.arange(count * len(firsts))
+        elements = length * self.density.x.size
+        found = run_blocks(*task, elements, self.devices, stay=stay, replicates_last=False)
+        return found.reshape(count, -1, *found.shape[2:])[:, : len(rows)]
 
     @functools.cached_property
     def _design(self) -> Design:

@@ -11,10 +11,11 @@ import numpy as np
 
 from wfjax._core.arrays import Array, Mask, namespace
 from wfjax._pipeline.backend import Backend, Solution
-from wfjax._pipeline.evidence import Attempt, Checks, Evidence, no_attempt, no_findings
+from wfjax._pipeline.evidence import Attempt, Checks, Evidence, Findings, no_attempt, no_findings
 from wfjax._pipeline.inquiry import inquire
 from wfjax._pipeline.problem import Options
 from wfjax._pipeline.search import Search
+from wfjax._pipeline.sharing import Memo
 from wfjax._pipeline.user_starts import Starts
 from wfjax._pipeline.verdict import has_estimate, verdict
 from wfjax._solve.state import Stop
@@ -45,17 +46,25 @@ def estimate(
     starts: Starts,
     options: Options,
     like_rows: Array,
+    memo: Memo,
 ) -> Estimates:
-    """The estimates on the `valid` replicates. `like_rows` is as `log_prior` takes it."""
-    search = Search(criterion.to_solve, starts, options)
-    solve = functools.partial(_solve, search, backend, valid)
-    attempt, findings = backend.differentiable(search.criterion, solve)
+    """The estimates on the `valid` replicates. `like_rows` is as `log_prior` takes it.
 
+    Methods that solve the same equations, as "ml" and "corrected" do, share that through `memo`.
+    """
+    search = Search(criterion.to_solve, starts, options)
+
+    def solved() -> tuple[Attempt, Findings, Description]:
+        solve = functools.partial(_solve, search, backend, valid)
+        attempt, findings = backend.differentiable(search.criterion, solve)
+        described = backend.describe(search.criterion, attempt.theta, attempt.at_optimum)
+        return attempt, findings, described
+
+    attempt, findings, description = memo.once(search.criterion, solved)
     if criterion.method == "corrected":
-        theta, description, checks = _correct(criterion, backend, attempt, options)
+        theta, description, checks = _correct(criterion, backend, attempt, description, options)
     else:
         theta = attempt.theta
-        description = backend.describe(criterion.without_idle_prior, theta, attempt.at_optimum)
         checks = Checks(description.expectations.exact, description.expectations.identified)
 
     status = verdict(Evidence(valid, attempt, findings, checks))
@@ -87,10 +96,9 @@ def _solve(search: Search, backend: Backend, valid: Mask) -> Solution:
 
 
 def _correct(
-    criterion: Criterion, backend: Backend, attempt: Attempt, options: Options
+    criterion: Criterion, backend: Backend, attempt: Attempt, at_ml: Description, options: Options
 ) -> tuple[Array, Description, Checks]:
     """The ML estimate less its Cox-Snell bias, whose formula holds only inside the bounds."""
-    at_ml = backend.describe(criterion.likelihood_only, attempt.theta, attempt.at_optimum)
     bias, sound = at_ml.expectations.bias, attempt.at_optimum & at_ml.expectations.sound
     xp = namespace(attempt.theta, bias)
     interior = sound & (attempt.stop == Stop.OPTIMUM)

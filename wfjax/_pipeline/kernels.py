@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, ArrayLike, Mask
+from wfjax._core.arrays import Array, ArrayLike, Mask, namespace
 from wfjax._core.chebyshev import Table
 from wfjax._expect.information import Plan
 from wfjax._expect.integrate import QUICK, TOLERANCE
@@ -75,10 +75,13 @@ def expect_block(criterion: Criterion, own: tuple[Plan, Array], _shared: None) -
 
 
 def loglik_block(criterion: Criterion, own: tuple[Observed, Array], _shared: None) -> Array:
+    return loglik_of(criterion, *own)
+
+
+def loglik_of(criterion: Criterion, observed: Observed, theta: Array) -> Array:
     """The log-likelihood, or NaN where an integral in it has not settled."""
-    observed, theta = own
     (value,), error = log_likelihood(criterion.density, observed.parts, theta, 0, QUICK)
-    return jnp.where(error <= TOLERANCE, value, np.nan)
+    return namespace(value).where(error <= TOLERANCE, value, np.nan)
 
 
 def _iterate(criterion: Criterion, observed: Observed, state: State, shared: Pass) -> State:

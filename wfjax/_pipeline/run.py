@@ -22,6 +22,7 @@ from wfjax._pipeline.contradictions import breaks_design
 from wfjax._pipeline.estimate import Estimates, estimate
 from wfjax._pipeline.problem import Problem
 from wfjax._pipeline.schedule import schedule
+from wfjax._pipeline.sharing import Memo, memo_of
 from wfjax._pipeline.user_starts import Starts
 from wfjax._solve.external import is_newton
 from wfjax._theory.criterion import Criterion
@@ -64,7 +65,7 @@ def estimates_of_chunk(
         else:
             backend = NumPyBackend(jax.tree.map(np.asarray, problem.observed), everyone)
         task = ~problem.invalid, problem.starts, problem.options, problem.like_rows
-        return estimate(criterion, backend, *task)
+        return estimate(criterion, backend, *task, memo_of(problem))
 
     run_all = side_by_side if compiled and len(methods) > 1 else map
     return list(run_all(by_method, methods))
@@ -100,7 +101,7 @@ def _on_tracers(
     valid = ~invalid & ~has_invalid_rows(criterion, observed)
     starts = Starts(lambda _replicates: given, np.array(fixed), traced=True)
     options = options._replace(solver="newton")
-    return estimate(criterion, backend, valid, starts, options, like_rows)
+    return estimate(criterion, backend, valid, starts, options, like_rows, Memo())
 
 
 # Compiled once for each model, so that a loop under a bare `grad` stays quick.

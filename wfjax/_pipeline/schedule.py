@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wfjax._pipeline import work
+from wfjax._pipeline import sharing, work
 from wfjax._pipeline.block_solver import FEW
 from wfjax._pipeline.first_pass import PILOT
 from wfjax._pipeline.problem import Problem
@@ -35,17 +35,17 @@ class Schedule(NamedTuple):
     problem: Problem  # With its tables.
     compiles: bool
     chunk: int  # The most replicates to fit at once.
+    is_small: bool = False  # Whether compiling would take longer than the fits.
 
     def is_compiled(self, chunk: Problem) -> bool:
         return self.compiles and int(np.count_nonzero(~chunk.invalid)) > FEW
 
     def with_tables(self, other: Problem) -> Problem:
-        """Other replicates of a design that all share, with the same tables."""
-        if other.density is not self.problem.density:
-            return other
-        return dataclasses.replace(
-            other, observed=self.problem.observed.for_data_of(other.observed)
-        )
+        """Other replicates of a design that all share, with the same tables, for any method."""
+        if other.density is self.problem.density:
+            observed = self.problem.observed.for_data_of(other.observed)
+            other = dataclasses.replace(other, observed=observed)
+        return sharing.Chunk.of(other, self.is_small)
 
 
 def needs_pilot(problem: Problem, replicates: int) -> bool:
@@ -68,7 +68,7 @@ def schedule(problem: Problem, methods: Sequence[str], replicates: int) -> Sched
     chunk = 1 << int(max(np.log2(_CHUNK_SECONDS / seconds), 0))
     if compiles and not problem.density.vector:
         chunk = max(chunk, _LEAST_COMPILED)
-    return Schedule(problem, compiles, chunk)
+    return Schedule(problem, compiles, chunk, replicates <= sharing.MOST_REPLICATES)
 
 
 def _seconds(problem: Problem, method: str, compiles: bool, pilot: Pilot | None) -> float:
