@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import batches, compiled, latency, regression, schemes, studies
+from benchmarks import answers, batches, compiled, latency, regression, schemes, studies
 
 GROUPS = {
     "weibull": batches.weibull_rows,
@@ -15,6 +15,7 @@ GROUPS = {
     "compiled": compiled.rows,
     "schemes": schemes.rows,
     "study": studies.paper_rows,
+    "answers": answers.rows,
     "latency": latency.rows,
     "scale": studies.scale_rows,
 }

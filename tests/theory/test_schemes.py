@@ -323,6 +323,18 @@ def test_a_batch_gives_each_sample_its_own_fit_and_status():
     assert_allclose(fits.params["rate"][fits.converged], 7 / samples.sum(1)[fits.converged], 1e-7)
 
 
+def test_one_replicate_of_another_size_changes_no_other():
+    given = {"censored": [0, 0, 0, 1], "weights": [[1, 1, 1, 2.5], [1, 1, 1, 2], [1, 1, 1, 2]]}
+    fits = wf.fit_batch(exponential, [[1, 2, 3, 3]] * 3, scheme=type_two(3), **given)
+    assert fits.status[0] == Status.INVALID_DATA
+    assert_allclose(fits.params["rate"][1:], 3 / 12)
+
+
+def test_an_entry_beyond_the_support():
+    with pytest.raises(wf.DataError, match="Row 1 of `entry` leaves nothing"):
+        wf.bias(families.beta, {"a": 2.0, "b": 2.0}, entry=[0.1, 1.5])
+
+
 def test_each_replicate_may_have_its_own_entry():
     entry = ENTRY * np.linspace(0, 1, 200)[:, None]
     entry[3, 0] = 0.9
@@ -380,6 +392,8 @@ CONTRADICTIONS = [
     (TIMES, {"censored": CENSORED, "scheme": type_two(8, n=25)}, "25 units .* has 20"),
     (TIMES, {"censored": CENSORED, "scheme": progressive(REMOVALS)}, "18 units .* has 20"),
     (TIMES, {"censored": CENSORED, "scheme": progressive([1, *[0] * 6, 11])}, "Row 8 .* failure 1"),
+    ([1, 2, 9, 4, 4], {"censored": [0, 0, 0, 1, 1], "scheme": type_two(3)}, "Row 3 .* at 9.0"),
+    ([1, 1, 2, 4], {"censored": [0, 1, 0, 0], "scheme": progressive([0, 1, 0])}, "Row 1 .* at 2.0"),
     (FAILURES, {"scheme": type_two(9)}, "at least 9"),
     ([1, 2], {"weights": [1.5, 0.5], "scheme": type_two(2)}, "Row 0 .* not whole"),
     (wf.intervals([1, 1], [1, 2]), {"scheme": type_two(1)}, "Row 1 .* interval"),

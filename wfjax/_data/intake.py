@@ -58,11 +58,15 @@ class Sample:
             for name, value in self.covariates.items()
         }
 
-    def size_of(self, replicate: int) -> ArrayLike:
-        """The sum of one replicate's weights."""
+    @property
+    def usual_size(self) -> ArrayLike:
+        """The sum of the weights that most replicates have."""
         if self.weights is None:
             return self.values.shape[1]
-        return self.weights[min(replicate, len(self.weights) - 1)].sum()
+        if is_traced(sizes := self.weights.sum(axis=1)):
+            return sizes[0]
+        sizes, counts = np.unique(sizes, return_counts=True, equal_nan=False)
+        return sizes[counts.argmax()]
 
     def name_row(self, row: int) -> str:
         """The subject of a message, such as "Row 3 (label 'd')"."""

@@ -109,13 +109,18 @@ class Problem:
                 f"Method {method!r} needs the expected information, which is not defined under "
                 f'{self.censoring}. Use method="ml", which falls back on the observed information.'
             )
-            if self.censoring == NO_DESIGN:
+            if self.censoring.startswith(NO_DESIGN):
                 message += " If the ends are times of inspection, give `wf.schemes.inspections`."
             raise DataError(message)
         return Criterion(self.density, method, self.prior)
 
 
 def check_method(method: Any) -> None:
+    if isinstance(method, str) and method == "bootstrap":
+        raise ValueError(
+            'Only `fit` and `fit_batch` take method="bootstrap", as each sample needs resamples of '
+            'its own. Use "corrected", which removes the same first-order bias.'
+        )
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"The method must be one of {listed(METHODS)}, not {method!r}.")
 
@@ -172,7 +177,7 @@ def pose(
         if init is not None and not callable(init):
             check_inside(density, point, inferred, argument)
         if sample.scheme is not None:
-            scheme = settle(sample.scheme, density, sample.size_of(first))
+            scheme = settle(sample.scheme, density, sample.usual_size)
             sample = dataclasses.replace(sample, scheme=scheme)
         observed, censoring = observe(density, sample)
     outside = check_support(density, sample, observed, batch, "support" in inferred)

@@ -10,6 +10,7 @@ from wfjax._core.arrays import ABSENT, Array, Mask, is_traced, namespace
 from wfjax._core.errors import DataError
 from wfjax._core.kinds import Kinds
 from wfjax._data.intake import Rows, Sample
+from wfjax._data.labels import labelled
 from wfjax._expect.information import Plan
 from wfjax._expect.rows import Quadrature
 from wfjax._model.density import Density, lanes_last
@@ -84,9 +85,9 @@ def observe_draws(density: Density, sample: Sample) -> Observed:
 def observe(density: Density, sample: Sample) -> tuple[Observed, str]:
     """The sample as rows, and in words how its censoring enters the expected information."""
     observed, words = _observe(density, sample)
-    if observed.plan is None or observed.parts[0].entry is None:
+    if observed.parts[0].entry is None:
         return observed, words
-    return observed, f"{words or 'none'}. Rows enter late, so they are truncated on the left"
+    return observed, f"{words or 'none'} (with late entry)"
 
 
 def _observe(density: Density, sample: Sample) -> tuple[Observed, str]:
@@ -162,6 +163,13 @@ def plan_of_rows(density: Density, design: Design, rows: Rows, weights: Array) -
     """That of a design without data."""
     censor_at, entry = (None if t is None else t[:, None] for t in (rows.censor_at, rows.entry))
     entry, scheme = late_entry(density, design, entry), rows.scheme
+    if entry is not None and not is_traced((entry, design)):
+        beyond = np.flatnonzero(entry >= density.widest_ends(design.features)[1])
+        if beyond.size:
+            raise DataError(
+                f"{labelled('Row', int(beyond[0]), rows.row_labels)} of `entry` leaves nothing of "
+                f"the model's support ({density.support.label}) to be seen. Correct it."
+            )
     if scheme and (obstacle := scheme.obstacle(density.support, design.distinct_with(entry) == 1)):
         raise DataError(
             f"The expected information is not defined under {obstacle}. Leave out `scheme`, and "

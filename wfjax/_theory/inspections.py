@@ -93,7 +93,7 @@ class Inspections(Scheme):
         if lower == upper:
             return row, (
                 f"is the exact value {lower}, but only the interval between inspections is seen. "
-                "Pass `wf.intervals(lower, upper)` as the data."
+                "Give each row as (lower, upper] in `wf.intervals`. A count k is (k - 1, k]."
             )
         return row, (
             f"is ({lower}, {upper}], which does not run from one inspection to the next ({times}). "

@@ -81,5 +81,5 @@ def settle(scheme: object, density: Density, size: ArrayLike | None) -> Scheme |
 
 
 def spelled(numbers: tuple[float, ...]) -> str:
-    words = [f"{number:g}" for number in numbers]
+    words = [f"{number:.12g}" for number in numbers]
     return ", ".join(words if len(words) <= _SHOWN else [*words[: _SHOWN - 2], "...", words[-1]])

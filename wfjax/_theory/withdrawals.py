@@ -74,13 +74,14 @@ class Withdrawals(Scheme):
         return exits, xp.where(withdrawn, np.inf, exits)
 
     @property
-    def _ranks(self) -> np.ndarray:
-        """The place of each failure among all the exits, in order of time."""
-        return np.cumsum(np.add(self.removals, 1)) - np.add(self.removals, 1)
+    def _stages(self) -> np.ndarray:
+        """The failure at which each withdrawal is made."""
+        return np.repeat(np.arange(len(self.removals)), self.removals)
 
     def censored_part(self, design: Design, seen: Seen) -> Part:
-        stages, exits = np.flatnonzero(self.removals), self._by_unit(seen.lower, seen.weights)
-        times = namespace(exits).sort(exits)[:, self._ranks[stages]]
+        # A withdrawn unit has no upper end, so the failures are sorted to the front.
+        stages, upper = np.flatnonzero(self.removals), self._by_unit(seen.upper, seen.weights)
+        times = namespace(upper).sort(upper)[:, stages]
         counts = 1.0 * np.array(self.removals)[stages, None]
         entry = None if seen.entry is None else seen.entry.T
         return Part(design, counts, above=times.T, entry=entry)
@@ -96,9 +97,9 @@ class Withdrawals(Scheme):
 
     def contradicted(self, seen: Seen) -> Mask:
         lower, upper = (self._by_unit(end, seen.weights) for end in seen[:2])
-        xp, planned = namespace(lower, upper), np.repeat(self._ranks, self.removals)
-        withdrawals = xp.sort(xp.where(upper == np.inf, lower, np.inf))[:, : len(planned)]
-        wrong = (withdrawals != xp.sort(lower)[:, planned]).any(axis=1)
+        xp, stages = namespace(lower, upper), self._stages
+        withdrawals = xp.sort(xp.where(upper == np.inf, lower, np.inf))[:, : len(stages)]
+        wrong = (withdrawals != xp.sort(upper)[:, stages]).any(axis=1)
         wrong = wrong | (xp.count_nonzero(lower == upper, axis=1) != len(self.removals))
         if seen.weights is None:
             return wrong
@@ -120,7 +121,7 @@ class Withdrawals(Scheme):
                 f"is {'a failure' if is_extra else 'censored'}, and so the data have {len(failed)} "
                 f"failures where {name} has {failures}. Correct `censored`, or the scheme."
             )
-        stage = np.repeat(np.arange(failures), self.removals)
+        stage = self._stages
         first = np.argmax(lower[withdrawn] != lower[failed[stage]])
         return withdrawn[first], (
             f"is censored at {lower[withdrawn[first]]}, but {name} makes that withdrawal at "
