@@ -16,6 +16,7 @@ nav:
       - estimators.md
       - inference.md
       - solvers.md
+      - second-order.md
       - simulation.md
       - smml.md
       - coming-from.md

@@ -3,9 +3,10 @@
 import jax as _jax
 
 from wfjax import _moved, families, priors, schemes, smml
+from wfjax._api.accuracy import bias, variance
 from wfjax._api.fit import fit, fit_batch
+from wfjax._api.limit import limit
 from wfjax._api.theory import (
-    bias,
     codelength,
     cumulants,
     fisher_information,
@@ -45,6 +46,7 @@ __all__ = [
     "fit_batch",
     "integers",
     "intervals",
+    "limit",
     "penalty",
     "priors",
     "quantization_constant",
@@ -52,4 +54,5 @@ __all__ = [
     "shift",
     "simulate",
     "smml",
+    "variance",
 ]

@@ -1,4 +1,4 @@
-"""The theory at given parameter values: information, cumulants, bias, penalty and codelength."""
+"""The theory at given parameter values: information, cumulants, shift, penalty and codelength."""
 
 import dataclasses
 import functools
@@ -39,7 +39,6 @@ from wfjax._pipeline.diagnose import check_short_cuts
 from wfjax._pipeline.problem import (
     Options,
     check_inside,
-    check_method,
     pose,
     sample_for,
     used_covariates,
@@ -213,43 +212,6 @@ def cumulants(
     return Cumulants(*(tensor * factor for tensor in formulas.cumulants(expected)))
 
 
-@quiet
-def bias(
-    model: Any,
-    params: Params,
-    n: Any = None,
-    *,
-    method: str = "ml",
-    prior: Any = None,
-    covariates: Any = None,
-    censor_at: Any = None,
-    entry: Any = None,
-    scheme: Any = None,
-    support: Any = None,
-    constraints: Any = None,
-) -> dict[str, Array]:
-    """An estimator's bias to order 1/n, by name.
-
-    For "ml" it is Cox and Snell's. For "wf" it is that plus `shift`. For "firth" and "corrected"
-    it is nil. The other arguments are those of `fisher_information`.
-
-    Args:
-        n: The sample size. Leave it out with `covariates`.
-        method: The estimator, as in `fit`.
-        prior: The prior for "wf", as in `fit`.
-
-    Examples:
-        >>> import wfjax as wf
-        >>> round(float(wf.bias(wf.families.exponential, {"rate": 2.0}, 20)["rate"]), 9)
-        0.1
-    """
-    check_method(method)
-    member = _sized(
-        member_of(model, params, n, covariates, censor_at, support, constraints, entry, scheme), n
-    )
-    return member.density.layout.unflatten(first_order_bias(member, method, prior))
-
-
 def first_order_bias(member: Member, method: str, prior: Any, less: str | None = None) -> Array:
     joint = member.prior(prior, [method])
     expected, factor = member.expected(3)
@@ -283,15 +245,15 @@ def shift(
 ) -> dict[str, Array]:
     """The Wallace-Freeman estimate less the ML estimate to order 1/n, by name.
 
-    It is I⁻¹ a(θ) / n, with a(θ) = ∇ log π - ½ ∇ log |I|. The arguments are those of `bias`.
+    It is I⁻¹ a(θ) / n, with a(θ) = ∇ log π - ½ ∇ log |I|. The arguments are as for `bias`.
     """
-    member = _sized(
+    member = sized(
         member_of(model, params, n, covariates, censor_at, support, constraints, entry, scheme), n
     )
     return member.density.layout.unflatten(first_order_bias(member, "wf", prior, less="ml"))
 
 
-def _sized(member: Member, n: Any) -> Member:
+def sized(member: Member, n: Any) -> Member:
     if n is None and member.rows.count is None:
         raise ValueError("Give the sample size `n`, or `covariates` with a row for each case.")
     return member
