@@ -15,6 +15,8 @@ import wfjax as wf
 
 SHAPES = np.geomspace(0.1, 10, 20)
 SAMPLE_SIZE = 20
+MEASURES = ["bias", "bias_se", "analytic_bias", "rmse", "coverage", "failures"]
+MEASURES += ["second_order_bias", "bias_cv", "bias_cv_se"]
 TITLES = {"ml": "Maximum likelihood", "wf": "Wallace-Freeman"}
 STYLES = {"ml": ("C0", "o"), "wf": ("C1", "s")}
 
@@ -34,14 +36,15 @@ def run_study(replicates: int) -> wf.Study:
 def print_table(study: wf.Study) -> None:
     print(f"Bias of the Weibull shape: n = {SAMPLE_SIZE}, scale 1, {study.replicates:,} replicates")
     print()
-    print(f"{'':7}" + "".join(f"{TITLES[method]:>40}" for method in study.methods))
-    headings = f"{'simulated':>12}{'s.e.':>9}{'1st order':>11}{'failed':>8}"
+    print(f"{'':7}" + "".join(f"{TITLES[method]:>51}" for method in study.methods))
+    headings = f"{'simulated':>12}{'s.e.':>9}{'1st order':>11}{'2nd order':>11}{'failed':>8}"
     print(f"{'k':>7}" + headings * len(study.methods))
     for row, k in enumerate(SHAPES):
         cells = (
             f"{study.bias[method]['k'][row]:12.5f}"
             f"{study.bias_se[method]['k'][row]:9.5f}"
             f"{study.analytic_bias[method]['k'][row]:11.5f}"
+            f"{study.second_order_bias[method]['k'][row]:11.5f}"
             f"{study.failures[method][row]:8d}"
             for method in study.methods
         )
@@ -50,17 +53,20 @@ def print_table(study: wf.Study) -> None:
 
 def draw_simulated_bias(ax: Axes, study: wf.Study, method: str, label: str, line: str) -> None:
     colour, marker = STYLES[method]
-    bias, bars = study.bias[method]["k"], 1.96 * study.bias_se[method]["k"]
+    # Control variates make the bars a fifth as long, so that the second term can be seen.
+    bias, bars = study.bias_cv[method]["k"], 1.96 * study.bias_cv_se[method]["k"]
     ax.errorbar(SHAPES, bias, bars, fmt=marker + line, markersize=4, color=colour, label=label)
     ax.set(xscale="log", xlabel="true shape $k$", ylabel=r"bias of $\hat k$")
     ax.grid(True, alpha=0.3)
 
 
-def simulated_against_first_order(study: wf.Study) -> Figure:
+def simulated_against_theory(study: wf.Study) -> Figure:
     figure = Figure(figsize=(10, 4), layout="constrained")
     for ax, method in zip(figure.subplots(1, 2), study.methods, strict=True):
         draw_simulated_bias(ax, study, method, "simulated, with 95% bars", line="")
-        ax.plot(SHAPES, study.analytic_bias[method]["k"], color="black", label="first order")
+        ax.plot(SHAPES, study.analytic_bias[method]["k"], "k--", linewidth=1, label="first order")
+        second_order = study.second_order_bias[method]["k"]
+        ax.plot(SHAPES, second_order, "k-", linewidth=1, label="second order")
         ax.set_title(TITLES[method])
         ax.legend(loc="upper left")
     return figure
@@ -94,10 +100,10 @@ def main() -> None:
     print_table(study)
 
     table = options.out / "weibull_study.csv"
-    study.to_frame().to_csv(table, index=False)
+    study.to_frame(MEASURES).to_csv(table, index=False)
     print(f"\nWrote {table}")
     for name, figure in [
-        ("bias_simulated_and_first_order.png", simulated_against_first_order(study)),
+        ("bias_simulated_and_first_order.png", simulated_against_theory(study)),
         ("bias_ml_and_wf.png", ml_against_wf(study)),
     ]:
         figure.savefig(options.out / name, dpi=150)

@@ -275,6 +275,10 @@ def test_plot_names_the_parameters(paper):
         paper.plot("shape")
 
 
+def test_a_design_can_give_the_sample_size():
+    assert small(n=None, censor_at=np.full(N, 9.0)).scenarios[0]["n"] == N
+
+
 def test_progress_is_shown_when_asked_for(capsys):
     small()
     assert capsys.readouterr() == ("", "")

@@ -4,6 +4,8 @@ import errno
 import io
 import json
 import os
+import pickle
+import shutil
 import time
 import zipfile
 from pathlib import Path
@@ -14,9 +16,10 @@ import pytest
 
 import wfjax as wf
 
-VERSION_1 = Path(__file__).parents[1] / "fixtures" / "study_v1.npz"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+VERSION_1 = FIXTURES / "study_v1.npz"
 HEADER = "wfjax-study.json"
-RESULTS = ("bias", "bias_se", "analytic_bias", "rmse", "coverage", "estimates", "failures")
+RESULTS = [name for name, member in vars(wf.Study).items() if isinstance(member, property)]
 
 
 def exponential(x, rate):
@@ -39,7 +42,7 @@ def simulate(**changes):
 
 
 def assert_same(one, other):
-    for member in (*RESULTS, "scenarios", "methods", "replicates", "seed"):
+    for member in RESULTS:
         np.testing.assert_equal(getattr(one, member), getattr(other, member), err_msg=member)
     assert str(one) == str(other)
 
@@ -102,7 +105,7 @@ def test_numpy_alone_reads_the_file(saved):
         header = json.loads(archive[HEADER])
         errors = archive["estimates"] - header["scenarios"][0]["truth"]
         np.testing.assert_allclose(archive["mean_error"][0], errors.mean(axis=0), atol=1e-14)
-    assert (header["format"], header["version"], header["done"]) == ("wfjax-study", 1, 200)
+    assert (header["format"], header["version"], header["done"]) == ("wfjax-study", 2, 200)
 
 
 def test_version_1_stays_readable():
@@ -128,6 +131,70 @@ def test_version_1_stays_readable():
         np.testing.assert_array_equal(study.failures[method], 0)
 
 
+def test_version_1_gives_the_measures_that_it_can_and_no_others(path):
+    study, rates = wf.Study.load(VERSION_1), np.array([[0.5], [0.5], [2.0], [2.0]])
+    errors = study.estimates["ml"]["rate"] - rates
+    np.testing.assert_allclose(study.below["ml"]["rate"], np.mean(errors < 0, axis=1))
+    np.testing.assert_allclose(study.mse_se["ml"]["rate"], (errors**2).std(1, ddof=1) / 50**0.5)
+    for member in ("model_se", "bias_cv", "bias_cv_se", "second_order_bias"):
+        assert np.isnan(getattr(study, member)["ml"]["rate"]).all()
+    study.save(path)
+    assert_same(wf.Study.load(path), study)
+
+    path.write_bytes(repacked(VERSION_1.read_bytes(), keep_estimates=False))
+    bare = wf.Study.load(path)
+    np.testing.assert_allclose(bare.mse["ml"]["rate"], np.mean(errors**2, axis=1))
+    assert np.isnan([bare.below["ml"]["rate"], bare.mse_se["ml"]["rate"]]).all()
+
+
+def test_a_checkpoint_of_version_1_resumes(path):
+    """It was written by the first release, and holds the first of two scenarios."""
+    shutil.copy(FIXTURES / "study_v1_unfinished.npz", path)
+    arguments = {"params": [{"rate": 2.0}, {"rate": 5.0}], "keep_estimates": False}
+    resumed, whole = simulate(checkpoint=path, **arguments), simulate(**arguments)
+    assert_same(wf.Study.load(path), resumed)
+    for member in ("bias", "rmse", "coverage", "empirical_se", "second_order_bias"):
+        found, expected = (getattr(study, member)["wf"]["rate"] for study in (resumed, whole))
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+    for member in ("below", "model_se", "bias_cv", "rmse_se"):
+        found, expected = (getattr(study, member)["wf"]["rate"] for study in (resumed, whole))
+        np.testing.assert_array_equal(found, [np.nan, expected[1]])
+
+
+def test_version_2_stays_readable():
+    """An exponential was fitted to samples of 10 from a gamma of shape 3 and two scales."""
+    study, limits = wf.Study.load(FIXTURES / "study_v2.npz"), np.array([2 / 3, 1 / 6])
+    assert study.methods == ("ml", "flat", "own")
+    assert [each["params"] for each in study.scenarios] == [{"a": 3, "scale": s} for s in (0.5, 2)]
+    np.testing.assert_allclose([each["limit"]["rate"] for each in study.scenarios], limits)
+    np.testing.assert_allclose(study.second_order_bias["ml"]["rate"], limits * (1 / 30 + 1 / 900))
+    rates, means = (study.estimates["ml"][name] for name in ("rate", "mean"))
+    np.testing.assert_allclose(study.estimates["own"]["rate"], 0.9 * rates)
+    np.testing.assert_allclose(study.model_se["ml"]["mean"] ** 2, np.mean(means**2, axis=1) / 10)
+    np.testing.assert_allclose(study.below["ml"]["rate"], np.mean(limits > rates.T, axis=0))
+    gap = abs(study.bias_cv["ml"]["rate"] - limits / 29)
+    np.testing.assert_array_less(gap, 4 * study.bias_cv_se["ml"]["rate"])
+    assert np.isnan(study.coverage["own"]["rate"]).all()
+    assert_same(pickle.loads(pickle.dumps(study)), study)
+
+
+def test_the_key_holds_what_a_users_functions_compute(path):
+    def study(offset, power):
+        methods = {"own": lambda x: {"rate": (10 - offset) / x.sum()}}
+        derived = {"power": lambda rate: rate**power}
+        return simulate(methods=methods, derived=derived, checkpoint=path)
+
+    assert_same(study(1.0, 2.0), study(1.0, 2.0))
+    for changed, named in [((2.0, 2.0), "the estimators"), ((1.0, 3.0), "`derived`")]:
+        with pytest.raises(ValueError, match=f"differs in {named}"):
+            study(*changed)
+
+
+def test_a_pickle_holds_the_second_order_and_not_the_model():
+    study = pickle.loads(pickle.dumps(simulate(model=lambda x, rate: exponential(x, rate))))
+    assert study.second_order_bias["ml"]["rate"] == pytest.approx(0.22)
+
+
 def test_additions_to_the_format_are_ignored(path):
     path.write_bytes(repacked(VERSION_1.read_bytes(), {"notes.txt": "later"}, comment="later"))
     assert_same(wf.Study.load(path), wf.Study.load(VERSION_1))
@@ -146,6 +213,11 @@ def test_additions_to_the_format_are_ignored(path):
         ({"replicates": 201}, "replicates"),
         ({"seed": 1}, r"seed \(0 there, 1 here"),
         ({"keep_estimates": False}, "keep_estimates"),
+        ({"methods": {"ml": "firth", "wf": "wf"}}, "the estimators"),
+        ({"methods": {"ml": "ml", "wf": {"method": "wf", "prior": None}}}, "the estimators"),
+        ({"derived": {"mean": lambda rate: 1 / rate}}, "`derived`"),
+        ({"sampled_from": rayleigh}, "`sampled_from`"),
+        ({"n": None, "weights": [4, 7]}, r"n \(10 there, 11 here"),
     ],
 )
 def test_another_studys_checkpoint_is_refused(path, saved, changes, named):
@@ -158,7 +230,10 @@ def test_another_studys_checkpoint_is_refused(path, saved, changes, named):
 BAD_FILES = {
     "cut short": (lambda good: good[: len(good) // 2], "is damaged"),
     "bit flipped in the header": (lambda good: flipped(good, 100), "is damaged"),
-    "bit flipped in an estimate": (lambda good: flipped(good, len(good) - 1000), "is damaged"),
+    "bit flipped in an estimate": (
+        lambda good: flipped(good, good.index(b"estimates.npy") + 1000),
+        "is damaged",
+    ),
     "counts disagree": (lambda good: repacked(good, done=199, keep_estimates=False), "is damaged"),
     "shapes disagree": (lambda good: repacked(good, methods=["ml"]), "is damaged"),
     "pickled array": (
@@ -168,7 +243,7 @@ BAD_FILES = {
     "empty": (lambda good: b"", "not a wfjax study"),
     "text": (lambda good: b"k,bias\n1,0.07\n", "not a wfjax study"),
     "other archive": (lambda good: written_by(np.savez, np.ones(3)), "not a wfjax study"),
-    "newer": (lambda good: repacked(good, version=2, scenarios=None), "version 2.*newer.*Upgrade"),
+    "newer": (lambda good: repacked(good, version=3, scenarios=None), "version 3.*newer.*Upgrade"),
 }
 
 

@@ -23,6 +23,7 @@ from wfjax._pipeline import backend_numpy, blocks
 from wfjax._study import checkpoint
 
 RESULTS = ("bias", "bias_se", "analytic_bias", "rmse", "coverage", "estimates", "failures")
+RESULTS += ("bias_cv", "bias_cv_se", "mse_se", "model_se_se", "below", "second_order_bias")
 COORDINATOR = "127.0.0.1:29500"  # The namespace is new, so every port in it is free.
 HANG_SECONDS = 600
 REPLICATES = 40_001

@@ -9,8 +9,9 @@ import numpy as np
 
 from wfjax._api.case import Case, check_covered, population_of
 from wfjax._api.theory import Member, Params, member_of
-from wfjax._core.arrays import Array, in_parts
+from wfjax._core.arrays import Array, abs, in_parts
 from wfjax._core.errors import DataError, ModelError
+from wfjax._core.linear import scale_of
 from wfjax._core.settings import quiet
 from wfjax._data.intake import covariate_names, read_design
 from wfjax._expect.information import spell_point
@@ -32,6 +33,7 @@ _ROWS_AT_ONCE = 4096
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples give neighbouring rows unlike quantiles.
 # With no more of the data's mass outside the model's support, no sample will ever show it.
 _NEGLIGIBLE_MASS = 1e-12
+_ROUNDING = 1e-12  # A limit within so many standard errors of nil is nil, as symmetry can make it.
 _VALUE_SCORE_HESSIAN = (0,), (1,), (2,)
 
 
@@ -191,11 +193,13 @@ def _maximum(start: Case) -> Array:
     state, _ = newton.iterate(evaluate, state, settings, newton.most_rounds(settings))
     theta = criterion.chart.from_free(newton.finish(state, settings).point)
     at = spell_point(density, theta)
-    if not expected_likelihood(theta).error[0] <= TOLERANCE:
+    (_, _, hessian), error = expected_likelihood(theta)
+    if not error[0] <= TOLERANCE:
         raise _no_limit(f"is in doubt: its integral is infinite, or does not settle, at {at}")
     if state.stop[0] != Stop.OPTIMUM:
         raise _no_limit(f"was not found: it is flat, or still rises, at {at}")
-    return theta
+    is_nil = abs(theta) * scale_of(hessian) < _ROUNDING
+    return np.where(is_nil & density.domain.holds(0 * theta), 0.0, theta)
 
 
 def _no_limit(cause: str) -> ModelError:

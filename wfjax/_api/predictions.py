@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from wfjax._api.case import Case, check_covered
-from wfjax._api.theory import first_order_bias
+from wfjax._api.theory import Member, first_order_bias
 from wfjax._core.arrays import Array
 from wfjax._core.errors import ModelError
 from wfjax._core.linear import SINGULAR, spectrum
@@ -60,14 +60,14 @@ class Predictions:
         """
         if rank not in self._known:
             information = self._member.expected(2)[0].information[..., 0]
-            rough, margin = self._unit_axes(information)
+            rough, margin = unit_axes(self._member, information)
             data = own = self._case.own_sums(up_to_rank(rank), rough)
             self._check_settled(own, rank, "")
             self._check_bartlett(own, rank, margin)
             if self._case.is_misspecified:
                 data = self._case.sums(up_to_rank(rank, 3 if rank > 3 else 2), rough)
                 self._check_settled(data, rank, " under `sampled_from`")
-            turn, _ = self._unit_axes(-data.cumulants[2,][0])
+            turn, _ = unit_axes(self._member, -data.cumulants[2,][0])
             self._known[rank] = data.along(turn), own.along(turn), rough @ turn
         return self._known[rank]
 
@@ -110,16 +110,6 @@ class Predictions:
         pairs = zip(of_prior, logdet_derivatives(own.moments, count), strict=True)
         return [factor * (slope + (joint.power - 0.5) * logdet) for slope, logdet in pairs]
 
-    def _unit_axes(self, matrix: Array) -> tuple[np.ndarray, float]:
-        """Columns along which the matrix is the identity, and how far it is from singular."""
-        values, vectors, _ = spectrum(matrix[..., None])
-        if not values[0, 0] > SINGULAR:
-            raise ModelError(
-                f"The information is singular {self._at}, so the parameters are not identified. "
-                "Drop or fix one of them."
-            )
-        return np.asarray(vectors[0] / np.sqrt(values[:, 0])), float(values[0, 0])
-
     def _check_settled(self, sums: Sums, rank: int, where: str) -> None:
         if not sums.error <= TOLERANCE:
             raise ModelError(
@@ -147,3 +137,14 @@ class Predictions:
     @property
     def _at(self) -> str:
         return f"at {spell_point(self._member.density, self._member.theta)}"
+
+
+def unit_axes(member: Member, information: Array) -> tuple[np.ndarray, float]:
+    """Columns along which the matrix is the identity, and how far it is from singular."""
+    values, vectors, _ = spectrum(information[..., None])
+    if not values[0, 0] > SINGULAR:
+        raise ModelError(
+            f"The information is singular at {spell_point(member.density, member.theta)}, so the "
+            "parameters are not identified. Drop or fix one of them."
+        )
+    return np.asarray(vectors[0] / np.sqrt(values[:, 0])), float(values[0, 0])

@@ -69,7 +69,7 @@ class Member:
 
     def prior(self, given: Any, methods: Sequence[str]) -> JointPrior:
         """The prior, which must be a number here if one of the methods uses it."""
-        joint = read_prior(given, self.density)
+        joint = given if isinstance(given, JointPrior) else read_prior(given, self.density)
         if "wf" in methods:
             (value,) = joint.log_density(self.theta, 0)
             if not is_traced(value) and np.isnan(value) and joint.domain.holds(self.theta).all():

@@ -1,7 +1,7 @@
 """Checks of the arguments that belong to a study as a whole."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 
 MAX_REPLICATES = 2**32  # A replicate's index is folded into its key as 32 bits.
 MAX_SEED = 2**63 - 1
+MAX_SAMPLE = 10**7  # Values.
 MAX_KEPT_BYTES = 8 * 10**9
 
 
@@ -28,21 +29,22 @@ def whole_number(value: Any, argument: str, least: int, most: int | None = None)
     return int(number)
 
 
-def method_names(methods: Any) -> tuple[str, ...]:
-    names = tuple(methods) if _is_list(methods) else (methods,)
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f'`methods` must be a name such as "wf" or a list of them: {methods!r}.')
-    if not names:
-        raise ValueError('`methods` is empty. Name at least one, such as "wf".')
-    if len(set(names)) < len(names):
-        raise ValueError(f"`methods` names a method twice: {names}.")
-    return tuple(map(str, names))
+def derived_functions(derived: Any) -> dict[str, Callable[..., Any]]:
+    if derived is None:
+        return {}
+    is_dict = isinstance(derived, Mapping)
+    if not is_dict or not all(isinstance(n, str) and callable(f) for n, f in derived.items()):
+        raise TypeError(
+            '`derived` must be a dict of functions of the parameters, such as {"mean": lambda '
+            f"rate: 1 / rate}}, not {derived!r}."
+        )
+    return dict(derived)
 
 
 def scenario_grid(params: Any, n: Any) -> tuple[list[tuple[Mapping[str, Any], int | None]], bool]:
     """Every combination of true values (outer) and sample size, and whether either is a list."""
-    truths = list(params) if _is_list(params) else [params]
-    sizes = list(n) if _is_list(n) else [n]
+    truths = list(params) if is_list(params) else [params]
+    sizes = list(n) if is_list(n) else [n]
     for argument, values in (("params", truths), ("n", sizes)):
         if not values:
             raise ValueError(f"`{argument}` is an empty list, so there is nothing to simulate.")
@@ -54,7 +56,7 @@ def scenario_grid(params: Any, n: Any) -> tuple[list[tuple[Mapping[str, Any], in
             )
     if n is not None:
         sizes = [whole_number(size, "n", least=1) for size in sizes]
-    return [(truth, size) for truth in truths for size in sizes], _is_list(params) or _is_list(n)
+    return [(truth, size) for truth in truths for size in sizes], is_list(params) or is_list(n)
 
 
 def check_kept_size(count: int) -> None:
@@ -68,7 +70,7 @@ def check_kept_size(count: int) -> None:
         )
 
 
-def _is_list(value: Any) -> bool:
+def is_list(value: Any) -> bool:
     # A set has no order to number the scenarios by, and a 0-d array is one value.
     single = str | bytes | Mapping | set | frozenset
     return (

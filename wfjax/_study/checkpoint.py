@@ -13,6 +13,11 @@ MIN_SECONDS_BETWEEN_WRITES = 3.0
 # Kept estimates make each write longer than the last. Waiting in proportion keeps time linear.
 WORK_PER_WRITE = 20.0
 
+_LATER_PARTS = {
+    "estimators": "the estimators or priors that the labels of `methods` stand for",
+    "derived": "`derived`",
+    "sampled_from": "`sampled_from`",
+}
 _START_AFRESH = "To start afresh, give another `checkpoint` path."
 
 
@@ -75,23 +80,26 @@ def _differences(stored: Plan, asked: Plan) -> list[str]:
     # A design may take in the sample size, whose change is named already.
     if _sizes(stored) == _sizes(asked) and _digests(stored, "design") != _digests(asked, "design"):
         differences.append("the design (covariates or censor_at, entry or scheme)")
+    for part, words in _LATER_PARTS.items():
+        if _digests(stored, part) != _digests(asked, part):
+            differences.append(words)
     if not differences and not _same_scenarios(stored, asked):
         differences.append("the scenarios (their number or order)")
     return differences
 
 
 def _same_scenarios(stored: Plan, asked: Plan) -> bool:
-    return len(stored.settings) == len(asked.settings) and all(
-        (there.n, there.truth) == (here.n, here.truth)
-        and all(same_keys({there.fingerprint[p]}, {key}) for p, key in here.fingerprint.items())
+    return _truths(stored) == _truths(asked) and all(
+        there.n == here.n
+        and all(same_keys({there.key(p)}, {key}) for p, key in here.fingerprint.items())
         for there, here in zip(stored.settings, asked.settings, strict=True)
     )
 
 
 def _arguments(plan: Plan) -> dict[str, object]:
-    truths = dict.fromkeys(setting.truth for setting in plan.settings)
+    truths = dict.fromkeys(_truths(plan))
     return {
-        "params": [dict(zip(plan.labels, truth, strict=True)) for truth in truths],
+        "params": [dict(zip(plan.given, truth, strict=True)) for truth in truths],
         "n": _sizes(plan),
         "methods": plan.methods,
         "replicates": plan.replicates,
@@ -100,12 +108,16 @@ def _arguments(plan: Plan) -> dict[str, object]:
     }
 
 
+def _truths(plan: Plan) -> list[tuple[float, ...]]:
+    return list(zip(*(values.tolist() for values in plan.given.values()), strict=True))
+
+
 def _sizes(plan: Plan) -> list[int]:
     return list(dict.fromkeys(setting.n for setting in plan.settings))
 
 
 def _digests(plan: Plan, part: str) -> set[str]:
-    return {setting.fingerprint[part] for setting in plan.settings}
+    return {setting.key(part) for setting in plan.settings}
 
 
 def _contrast(there: object, here: object) -> str:

@@ -45,7 +45,7 @@ def run(
     with progress_bar(hosts.is_leader() and progress, record.done, plan.total) as advance:
         while dealt := list(itertools.islice(chunks, jax.process_count())):
             # Every process sends the same shapes, even one that has no chunk in the last round.
-            tally = Tally.empty((len(plan.methods),), len(plan.labels))
+            tally = plan.empty_tally()
             kept = np.zeros((rows * plan.keep_estimates, len(plan.methods), len(plan.labels)))
             with hosts.failing_together():
                 if checkpoint is not None:
@@ -64,7 +64,9 @@ def run(
 
 def _check_same_study(plan: Plan, scenarios: Sequence[Scenario]) -> None:
     work = (
-        plan.settings,
+        # Not the true values, since a limit or a derived value may round otherwise elsewhere.
+        [(setting.n, setting.fingerprint) for setting in plan.settings],
+        [values.tolist() for values in plan.given.values()],
         plan.methods,
         plan.replicates,
         plan.seed,
@@ -103,9 +105,11 @@ def _chunks(scenarios: Sequence[Scenario], plan: Plan, done: int) -> Iterator[_C
 def _run_chunk(plan: Plan, scenarios: Sequence[Scenario], chunk: _Chunk, kept: np.ndarray) -> Tally:
     """Fit and tally one chunk, and copy its estimates to `kept` if the plan keeps them."""
     scenario = scenarios[chunk.scenario]
-    by_method = scenario.run(chunk.prepared, chunk.first, chunk.size)
-    fits = [by_method[method] for method in plan.methods]
-    estimates, status, covered = (namespace(*each).stack(each) for each in zip(*fits, strict=True))
+    fits, controls = scenario.run(chunk.prepared, chunk.first, chunk.size)
+    estimates, status, covered, variances = (
+        namespace(*each).stack(each) for each in zip(*fits, strict=True)
+    )
     if plan.keep_estimates:
         kept[: chunk.size] = estimates.transpose(2, 0, 1)
-    return tally_chunk(estimates, status, covered, scenario.truth)
+    judged = estimates, status, covered, variances
+    return tally_chunk(*judged, controls, scenario.truth, scenario.standard_error)

@@ -1,8 +1,9 @@
 """Monte Carlo studies of estimators."""
 
+import functools
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,17 @@ import numpy as np
 from wfjax._core.flags import read_flag
 from wfjax._core.progress import read_progress
 from wfjax._core.settings import quiet, untraced
+from wfjax._pipeline.problem import label_parameters
 from wfjax._study import arguments, hosts
+from wfjax._study.methods import read_methods
+from wfjax._study.predicted import Predicted
 from wfjax._study.record import Plan, Record, Setting
 from wfjax._study.run import run
 from wfjax._study.scenario import Scenario
 from wfjax._study.storage import as_path
 from wfjax._study.study import Study
-from wfjax._study.table import failure_note
+from wfjax._study.text import failure_note
+from wfjax._study.weights import repeated
 
 
 @quiet
@@ -26,9 +31,12 @@ def simulate(
     n: int | Iterable[int] | None = None,
     *,
     replicates: int = 10_000,
-    methods: str | Sequence[str] = ("ml", "wf"),
+    methods: str | Sequence[str] | Mapping[str, Any] = ("ml", "wf"),
     prior: Any = None,
+    derived: Mapping[str, Callable[..., Any]] | None = None,
+    sampled_from: Any = None,
     covariates: Mapping[str, Any] | None = None,
+    weights: Any = None,
     censor_at: Any = None,
     entry: Any = None,
     scheme: Any = None,
@@ -56,9 +64,16 @@ def simulate(
         params: The true values by name, or a list of such dicts.
         n: The sample size, or a list, range or array of sizes. Leave it out with `covariates`.
         replicates: How many samples to draw in each scenario, at most 2**32.
-        methods: One or more of "ml", "wf", "corrected", "firth" and "median".
+        methods: One or more of "ml", "wf", "corrected", "firth" and "median". Or a dict by label
+            of such names, of dicts such as `{"method": "wf", "prior": prior}`, and of your own
+            estimators. One of those is a JAX function of one sample, and of any covariates that it
+            names, which gives a dict of parameters. A result that is not finite is a failure.
         prior: The prior for "wf", as in `fit`. The default is Jeffreys', which makes it ML.
+        derived: `{name: function}`, of any parameters by name. Each is reported as a parameter is.
+        sampled_from: A model that the data follow in place of `model`. `params` are then its
+            parameters, and errors are measured from `limit`.
         covariates: `{name: array}` with one row per observation, the same in every replicate.
+        weights: How many observations each row stands for. Each has its own draw.
         censor_at: The time at which observations are right-censored, a scalar or one per row.
         entry: The time beyond which each row is drawn, a scalar or one per row.
         scheme: One of `wf.schemes`, by which each sample is censored.
@@ -71,8 +86,8 @@ def simulate(
         progress: Whether to show a progress bar. By default it shows in a terminal or a notebook.
 
     Returns:
-        A `Study`, with the bias, its Monte Carlo error, the first-order bias, the root mean
-        squared error and the coverage for each method and parameter.
+        A `Study`, with the bias and other measures for each method and parameter, their Monte
+        Carlo errors, and what theory predicts.
 
     Raises:
         ModelError: The model, the true values or the prior cannot be used.
@@ -94,48 +109,53 @@ def simulate(
     """
     with hosts.failing_together():
         grid, scenario_axis = arguments.scenario_grid(params, n)
-        if n is None and covariates is None:
-            raise ValueError("Give the sample size `n`, or `covariates` with a row for each case.")
         replicates = arguments.whole_number(replicates, "replicates", 1, arguments.MAX_REPLICATES)
         seed = arguments.whole_number(seed, "seed", 0, arguments.MAX_SEED)
-        methods = arguments.method_names(methods)
+        estimators, derived = read_methods(methods), arguments.derived_functions(derived)
         keep_estimates = read_flag(keep_estimates, "keep_estimates")
         progress = read_progress(progress)
         path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
 
+        rows = {"covariates": covariates, "censor_at": censor_at, "entry": entry, "scheme": scheme}
         scenarios: list[Scenario] = []
         for truth, size in grid:
+            design, size = (rows, size) if weights is None else repeated(rows, weights, size)
             scenario = Scenario(
                 model,
                 truth,
                 size,
-                methods=methods,
+                methods=estimators,
                 prior=prior,
-                covariates=covariates,
-                censor_at=censor_at,
-                entry=entry,
-                scheme=scheme,
                 devices=devices,
+                derived=derived,
+                sampled_from=sampled_from,
+                **design,
             )
             scenarios.append(scenario)
             _check_same_parameters(scenarios[0], scenario)
             if keep_estimates:
-                estimates = len(grid) * replicates * len(methods) * len(scenario.labels)
+                estimates = len(grid) * replicates * len(estimators) * len(scenario.labels)
                 arguments.check_kept_size(estimates)
 
+        first, source = scenarios[0], scenarios[0].case.source
+        source_labels = label_parameters(source.density, source.rows.columns)
         plan = Plan(
-            description=dict(scenarios[0].description),
-            shapes=dict(scenarios[0].shapes),
-            labels=tuple(scenarios[0].labels),
+            description=first.description,
+            shapes=first.shapes,
+            labels=first.labels,
             settings=tuple(map(_setting, scenarios)),
             scenario_axis=scenario_axis,
-            methods=methods,
+            methods=tuple(method.label for method in estimators),
             replicates=replicates,
             seed=seed,
             keep_estimates=keep_estimates,
+            derived=tuple(derived),
+            own_methods=tuple(method.label for method in estimators if not method.name),
+            source_shapes=None if sampled_from is None else _given_shapes(first),
+            source_labels=() if sampled_from is None else source_labels,
         )
-        first_order = [[each.analytic_bias(method) for method in methods] for each in scenarios]
-        record = Record.blank(plan, np.array(first_order, np.float64))
+        predicted = functools.partial(_predicted, [each.predicted for each in scenarios])
+        record = Record.blank(plan, predicted(1), functools.partial(predicted, 2))
 
     with untraced():
         run(record, scenarios, path, progress)
@@ -144,14 +164,24 @@ def simulate(
     return Study(record)
 
 
+def _predicted(scenarios: Sequence[Predicted], order: int) -> np.ndarray:
+    return np.array([scenario.bias(order) for scenario in scenarios])
+
+
+def _given_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
+    layout = scenario.case.source.density.layout
+    return dict(zip(layout.names, layout.shapes, strict=True))
+
+
 def _check_same_parameters(first: Scenario, other: Scenario) -> None:
-    if other.shapes != first.shapes:
+    if _given_shapes(other) != _given_shapes(first):
         raise ValueError(
             "Every dict in `params` must have the same names and shapes, but one has "
-            f"{first.shapes} and another {other.shapes}. Simulate them separately."
+            f"{_given_shapes(first)} and another {_given_shapes(other)}. Simulate them separately."
         )
 
 
 def _setting(scenario: Scenario) -> Setting:
-    fingerprint = {part: scenario.fingerprint[part] for part in ("model", "prior", "design")}
-    return Setting(int(scenario.n), tuple(map(float, scenario.truth)), fingerprint)
+    case = scenario.case
+    source = case.source.theta[:, 0].tolist() if case.is_misspecified else ()
+    return Setting(scenario.n, tuple(scenario.truth.tolist()), scenario.fingerprint, tuple(source))

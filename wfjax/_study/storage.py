@@ -1,5 +1,6 @@
 """The file that holds a study or a checkpoint, as docs/file-format.md specifies it."""
 
+import dataclasses
 import json
 import math
 import os
@@ -11,22 +12,16 @@ import numpy as np
 
 from wfjax._core.status import Status
 from wfjax._study.atomic import replacing
-from wfjax._study.record import Plan, Record, Setting
-from wfjax._study.tally import Tally
+from wfjax._study.record import Plan, Record, Setting, Shapes, size_of
+from wfjax._study.tally import COUNTS, Tally
 
 FORMAT = "wfjax-study"
-VERSION = 1
+VERSION = 2
 
 _HEADER = "wfjax-study.json"
 _FIRST_NAME_OFFSET = 30  # Where a ZIP archive holds the name of its first member.
-_DTYPES = {
-    "analytic_bias": "<f8",
-    "status_counts": "<i8",
-    "mean_error": "<f8",
-    "sum_squares": "<f8",
-    "covered": "<i8",
-    "estimates": "<f8",
-}
+_SUMS_OF_VERSION_1 = "mean_error", "sum_squares", "covered"
+_FURTHER_WORDS = "sampled_from", "estimators"
 
 
 class UnreadableFileError(ValueError):
@@ -44,9 +39,10 @@ def write(path: Path, record: Record) -> None:
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         # A bare ZipInfo has a fixed date, so that equal studies give equal files.
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(_header(record), indent=1))
-        for name, array in record.arrays().items():
+        arrays = {"second_order_bias": record.second_order_bias, **record.arrays()}
+        for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                np.save(member, array.astype(_DTYPES[name], copy=False), allow_pickle=False)
+                np.save(member, array.astype(_dtype(name), copy=False), allow_pickle=False)
 
 
 def read(path: Path) -> Record:
@@ -85,76 +81,103 @@ def _read_archive(path: Path, file: BinaryIO) -> Record:
         plan, done = _plan(header), _integer(header["done"], least=0)
         _expect(done <= plan.total, "more replicates are done than were planned")
 
-        scenarios, methods, d = len(plan.settings), len(plan.methods), len(plan.labels)
-        analytic_bias, mean_error, sum_squares, covered = (
-            _array(archive, name, (scenarios, methods, d))
-            for name in ("analytic_bias", "mean_error", "sum_squares", "covered")
-        )
+        scenarios, methods, q = shape = len(plan.settings), len(plan.methods), len(plan.labels)
+        analytic_bias = _array(archive, "analytic_bias", shape)
+        second_order = _array(archive, "second_order_bias", shape) if version > 1 else None
         status_counts = _status_counts(archive, header["statuses"], (scenarios, methods))
+        shapes = Tally.shapes(methods, q, plan.controls)
+        names = Tally._fields[1:] if version > 1 else _SUMS_OF_VERSION_1
+        sums = {name: _array(archive, name, (scenarios, *shapes[name])) for name in names}
         estimates = None
         if plan.keep_estimates:
-            estimates = _array(archive, "estimates", (done, methods, d))
+            estimates = _array(archive, "estimates", (done, methods, q))
 
     drawn = np.clip(done - plan.replicates * np.arange(scenarios), 0, plan.replicates)
     _expect(np.all(status_counts.sum(axis=-1) == drawn[:, None]), "the counts do not add up")
-    tally = Tally(status_counts, mean_error, sum_squares, covered)
-    return Record(plan, done, analytic_bias, tally, estimates)
+    record = Record(
+        plan, done, analytic_bias, Tally(status_counts, **sums), estimates, second_order
+    )
+    if version == 1:
+        record.fill_in_version_1()
+    return record
 
 
 def _header(record: Record) -> dict[str, Any]:
     plan = record.plan
+
+    def spelled(shapes: Shapes) -> list[dict[str, Any]]:
+        return [{"name": name, "shape": shape} for name, shape in shapes.items()]
+
+    source = None
+    if plan.source_shapes is not None:
+        source = {"parameters": spelled(plan.source_shapes), "labels": plan.source_labels}
     return {
         "format": FORMAT,
         "version": VERSION,
-        "model": plan.description["model"],
-        "prior": plan.description["prior"],
-        "parameters": [{"name": name, "shape": shape} for name, shape in plan.shapes.items()],
+        **plan.description,
+        "parameters": spelled(plan.parameters),
+        "derived": spelled({name: plan.shapes[name] for name in plan.derived}),
         "labels": plan.labels,
+        "source": source,
         "methods": plan.methods,
+        "own_methods": plan.own_methods,
         "statuses": [status.name for status in Status],
         "replicates": plan.replicates,
         "seed": plan.seed,
         "keep_estimates": plan.keep_estimates,
         "scenario_axis": plan.scenario_axis,
-        "scenarios": [
-            {"n": setting.n, "truth": setting.truth, "fingerprint": setting.fingerprint}
-            for setting in plan.settings
-        ],
+        "scenarios": [dataclasses.asdict(setting) for setting in plan.settings],
         "done": record.done,
     }
 
 
 def _plan(header: dict[str, Any]) -> Plan:
+    """The keys that version 1 lacks have defaults."""
+    derived, source = _shapes(header.get("derived", [])), header.get("source")
+    words = ["model", "prior", *(key for key in _FURTHER_WORDS if key in header)]
     plan = Plan(
-        description={"model": str(header["model"]), "prior": str(header["prior"])},
-        shapes={
-            str(parameter["name"]): tuple(_integer(size, least=0) for size in parameter["shape"])
-            for parameter in header["parameters"]
-        },
+        description={key: str(header[key]) for key in words},
+        shapes=_shapes(header["parameters"]) | derived,
         labels=tuple(map(str, header["labels"])),
-        settings=tuple(
-            Setting(
-                _integer(scenario["n"], least=1),
-                tuple(map(float, scenario["truth"])),
-                {part: str(scenario["fingerprint"][part]) for part in ("model", "prior", "design")},
-            )
-            for scenario in header["scenarios"]
-        ),
+        settings=tuple(map(_setting, header["scenarios"])),
         scenario_axis=bool(header["scenario_axis"]),
         methods=tuple(map(str, header["methods"])),
         replicates=_integer(header["replicates"], least=1),
         seed=_integer(header["seed"], least=0),
         keep_estimates=bool(header["keep_estimates"]),
+        derived=tuple(derived),
+        own_methods=tuple(map(str, header.get("own_methods", []))),
+        source_shapes=None if source is None else _shapes(source["parameters"]),
+        source_labels=() if source is None else tuple(map(str, source["labels"])),
     )
-    d = sum(map(math.prod, plan.shapes.values()))
-    _expect(len(plan.labels) == d, "the labels do not match the parameters")
-    _expect(plan.truth.shape[1:] == (d,), "the true values do not match the parameters")
+    q, given = size_of(plan.shapes), size_of(plan.source_shapes or {})
+    _expect(len(plan.labels) == q, "the labels do not match the parameters")
+    _expect(plan.truth.shape[1:] == (q,), "the true values do not match the parameters")
+    counts = {len(plan.source_labels), *(len(setting.source) for setting in plan.settings)}
+    _expect(counts == {given}, "the values of `sampled_from` do not match its parameters")
     _expect(plan.scenario_axis or len(plan.settings) == 1, "the scenario axis is missing")
     return plan
 
 
+def _shapes(listed: list[dict[str, Any]]) -> Shapes:
+    return {
+        str(each["name"]): tuple(_integer(n, least=0) for n in each["shape"]) for each in listed
+    }
+
+
+def _setting(scenario: dict[str, Any]) -> Setting:
+    keys = {str(part): str(key) for part, key in scenario["fingerprint"].items()}
+    _expect({"model", "prior", "design"} <= set(keys), "a fingerprint is missing")
+    truth, source = (tuple(map(float, v)) for v in (scenario["truth"], scenario.get("source", [])))
+    return Setting(_integer(scenario["n"], least=1), truth, keys, source)
+
+
+def _dtype(name: str) -> np.dtype:
+    return np.dtype("<i8" if name in COUNTS else "<f8")
+
+
 def _array(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    dtype = np.dtype(_DTYPES[name])
+    dtype = _dtype(name)
     info = archive.getinfo(f"{name}.npy")
     with archive.open(info) as member:
         # Check before reading, so that a damaged shape cannot ask for all the memory.

@@ -1,86 +1,69 @@
-"""A study as columns and as text."""
+"""A study as columns, and as data frames."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wfjax._core.status import Status
-from wfjax._report.tables import aligned
+from wfjax._core.optional import require
+from wfjax._study.measures import measure, read_measures
 from wfjax._study.record import Record
 
-_FORMATS = {
-    "truth": ".4g",
-    "bias": "#.4g",
-    "bias_se": "#.2g",
-    "analytic_bias": "#.4g",
-    "rmse": "#.4g",
-    "coverage": ".3f",
-}
-_FLUSH_LEFT = ("method", "parameter")
+if TYPE_CHECKING:
+    import pandas as pd
+
+USUAL = "bias", "bias_se", "analytic_bias", "rmse", "coverage", "failures"
+_PREDICTIONS = "analytic_bias", "second_order_bias"
+_ROUNDING = 1e-9  # A predicted bias under this share of the estimates' spread is nil.
 
 
-def columns(record: Record) -> dict[str, np.ndarray]:
-    """Tidy columns, with a row for each scenario, method and flat parameter."""
-    plan, tally = record.plan, record.tally
-    scenario, method, parameter = np.indices(record.analytic_bias.shape).reshape(3, -1)
+def columns(record: Record, measures: Sequence[str]) -> dict[str, np.ndarray]:
+    """Tidy columns, with a row for each scenario, method and quantity."""
+    plan = record.plan
+    scenario, method, quantity = np.indices(record.analytic_bias.shape).reshape(3, -1)
     return {
         "scenario": scenario,
-        "n": np.array([setting.n for setting in plan.settings])[scenario],
+        "n": plan.sizes[scenario],
         "method": np.array(plan.methods)[method],
-        "parameter": np.array(plan.labels)[parameter],
-        "truth": plan.truth[scenario, parameter],
-        "bias": tally.bias.flatten(),
-        "bias_se": tally.bias_se.flatten(),
-        "analytic_bias": record.analytic_bias.flatten(),
-        "rmse": tally.rmse.flatten(),
-        "coverage": tally.coverage.flatten(),
-        "failures": tally.failures[scenario, method],
+        "parameter": np.array(plan.labels)[quantity],
+        "truth": plan.truth[scenario, quantity],
+        **{name: measure(record, name).flatten() for name in measures},
     }
 
 
-def as_text(record: Record, max_rows: int | None = None) -> str:
-    """The table under a heading. Past `max_rows`, its middle is left out."""
-    plan = record.plan
-    table = columns(record)
-    total = len(table["scenario"])
-    shown = np.arange(total)
-    if max_rows is not None and total > max_rows:
-        shown = np.concatenate([shown[: max_rows // 2], shown[-(max_rows // 2) :]])
-    if not plan.scenario_axis:
-        del table["scenario"]
+def for_print(record: Record, name: str) -> np.ndarray:
+    """A measure, without the rounding error of a prediction that is nil."""
+    values = measure(record, name)
+    if name not in _PREDICTIONS:
+        return values
+    spread = measure(record, "rmse")
+    scale = np.where(np.isfinite(spread), spread, abs(record.plan.truth[:, None]))
+    return np.where(abs(values) <= _ROUNDING * scale, 0.0, values)
 
+
+def true_values(values: dict[str, np.ndarray], taken: Sequence[str]) -> dict[str, np.ndarray]:
+    """Under headings that are not `taken`, since a parameter may be called `n`."""
+    return {f"true {label}" if label in taken else label: v for label, v in values.items()}
+
+
+def long_frame(record: Record, measures: Any) -> "pd.DataFrame":
+    return require("pandas").DataFrame(columns(record, read_measures(measures)))
+
+
+def wide_frame(record: Record, measures: Any) -> "pd.DataFrame":
+    pandas, plan = require("pandas"), record.plan
+    values = {name: for_print(record, name) for name in read_measures(measures)}
     cells = {
-        name: [format(value, _FORMATS.get(name, "")) for value in values[shown].tolist()]
-        for name, values in table.items()
+        (method, label, name): values[name][:, row, column]
+        for row, method in enumerate(plan.methods)
+        for column, label in enumerate(plan.labels)
+        for name in values
     }
-    lines = aligned(cells, _FLUSH_LEFT)
-    if hidden := total - len(shown):
-        lines.insert(1 + len(shown) // 2, f"... {hidden:,} more rows: print the study to see all")
-
-    scenarios = f" in each of {len(plan.settings):,} scenarios" if len(plan.settings) > 1 else ""
-    heading = [
-        f"Study of {plan.description['model']}",
-        f"Prior: {plan.description['prior']}",
-        f"Replicates: {plan.replicates:,}{scenarios}, seed {plan.seed}",
-    ]
-    blocks = ["\n".join(heading), "\n".join(lines), failure_note(record)]
-    return "\n\n".join(filter(None, blocks))
-
-
-def failure_note(record: Record) -> str:
-    """How many replicates failed and why, or nothing if none did."""
-    plan = record.plan
-    reports = []
-    for method, counts in zip(plan.methods, record.tally.status_counts.sum(axis=0), strict=True):
-        causes = [
-            f"{counts[status]:,} {status.name}"
-            for status in Status
-            if status != Status.CONVERGED and counts[status]
-        ]
-        if causes:
-            failed = plan.total - counts[Status.CONVERGED]
-            reports.append(f'{failed:,} of {plan.total:,} for "{method}" ({", ".join(causes)})')
-    if not reports:
-        return ""
-    return (
-        f"Some replicates failed to converge: {'; '.join(reports)}. They were not redrawn, so "
-        "bias, RMSE and coverage are conditional on convergence. See `Study.failures`."
-    )
+    down = true_values(plan.given, ["n"]) | {"n": plan.sizes}
+    index = pandas.MultiIndex.from_arrays(list(down.values()), names=list(down))
+    frame = pandas.DataFrame(cells, index)
+    # With the levels in the order of the columns, pandas selects from them without a warning.
+    levels = [list(plan.methods), list(plan.labels), list(values)]
+    codes = np.indices([len(level) for level in levels]).reshape(3, -1)
+    frame.columns = pandas.MultiIndex(levels, codes, names=["method", "parameter", "measure"])
+    return frame

@@ -74,6 +74,11 @@ def mean_adjustment(expected: Expected, covariance: Array) -> Array:
     return (straight + curved.along(expected, covariance)) / 2
 
 
+def hessian_by_score(expected: Expected, covariance: Array) -> Array:
+    """E[l_ij C^jk l_k], the mean of a control variate. The rows' moments must have no bend."""
+    return _contract(expected, covariance, expected.moments.coupling.swapaxes(0, 1))
+
+
 def cox_snell_bias(expected: Expected, covariance: Array) -> Array:
     """The first-order bias of maximum likelihood, -C A."""
     return -times(covariance, mean_adjustment(expected, covariance))

@@ -1,0 +1,99 @@
+"""Control variates: functions of a sample whose means are known to be nil.
+
+An estimate's error is nearly a quadratic in the score U and the Hessian H at the truth. So a
+regression on U, UU and HU, each less its mean, takes most of the noise out of the mean error.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wfjax._api.case import Case
+from wfjax._api.predictions import Predictions, unit_axes
+from wfjax._core.arrays import Array, namespace
+from wfjax._core.errors import ModelError
+from wfjax._expect.integrate import QUICK, TOLERANCE
+from wfjax._model.density import Density
+from wfjax._pipeline.backend_numpy import NumPyBackend
+from wfjax._pipeline.blocks import run_blocks
+from wfjax._pipeline.problem import Problem
+from wfjax._pipeline.transfer import fetched, replaced
+from wfjax._pipeline.work import elements_of
+from wfjax._study.tally import MAX_QUADRATIC, control_count
+from wfjax._theory import formulas
+from wfjax._theory.censoring import Observed
+from wfjax._theory.criterion import Criterion
+from wfjax._theory.likelihood import log_likelihood, prepared_likelihood
+
+
+class Controls(NamedTuple):
+    theta: Array  # (d, 1)
+    axes: np.ndarray  # (d, d): along its columns, minus the mean of H is the identity.
+    product_means: Array | None  # Those of UU and HU on these axes, if they are known.
+
+    @classmethod
+    def of(cls, case: Case) -> "Controls":
+        member = case.fitted
+        axes = unit_axes(member, member.expected(2)[0].information[..., 0])[0]
+        density, d = member.density, len(axes)
+        # The moments of vectors have Monte Carlo error, and near a moving end H has wild values.
+        if d > MAX_QUADRATIC or density.vector or density.moving:
+            return cls(member.theta, axes, None)
+        try:
+            if case.is_misspecified:
+                data, _, axes = Predictions(case).sums(3)
+                squares = data.cumulants[1, 1][0]
+                mixed = np.einsum("ijj->i", data.cumulants[2, 1][0])
+            else:
+                expected, squares = member.expected(3)[0], np.eye(d)
+                mixed = axes.T @ formulas.hessian_by_score(expected, expected.inverse.matrix)[:, 0]
+        except ModelError:  # The third moments are infinite.
+            return cls(member.theta, axes, None)
+        return cls(member.theta, axes, np.concatenate([squares[np.triu_indices(d)], mixed]))
+
+    def __call__(self, problem: Problem, devices: tuple[Any, ...], compiled: bool) -> Array:
+        """Their values (p, R). Those whose means are not known are nil."""
+        d, count = len(self.axes), len(problem.invalid)
+        if not control_count(d):
+            return np.zeros((0, count))
+        score, hessian = _at_truth(problem, self.theta, devices, compiled)
+        xp, score = namespace(score), self.axes.T @ score
+        if self.product_means is None:
+            return xp.pad(score, ((0, control_count(d) - d), (0, 0)))
+        first, second = np.triu_indices(d)
+        mixed = self.axes.T @ (hessian * (self.axes @ score)).sum(axis=1) + score
+        products = xp.concatenate([score[first] * score[second], mixed])
+        return xp.concatenate([score, products - self.product_means[:, None]])
+
+
+def _at_truth(
+    problem: Problem, theta: Array, devices: tuple[Any, ...], compiled: bool
+) -> list[Array]:
+    """The score (d, R) and the Hessian (d, d, R)."""
+
+    def exactly(criterion: Criterion, observed: Observed, point: Array) -> list[Array]:
+        terms, error = log_likelihood(criterion.density, observed.parts, point, 2)
+        return [np.where(error <= TOLERANCE, term, np.nan) for term in terms[1:]]
+
+    def in_numpy(chosen: np.ndarray) -> list[Array]:
+        backend = NumPyBackend(fetched(problem.observed, chosen), chosen)
+        return backend.apply(exactly, problem.criterion("ml"), theta.repeat(len(chosen), axis=1))
+
+    everyone = np.arange(len(problem.invalid))
+    if not compiled:
+        return in_numpy(everyone)
+    task = problem.observed, theta, everyone, elements_of(problem, False), devices
+    stay = isinstance(problem.sample.values, jax.Array)
+    *terms, exact = run_blocks(score_block, problem.density, *task, stay=stay)
+    # A table or a fixed rule may fall short where adaptive integrals do not.
+    doubtful = np.flatnonzero(~np.asarray(exact))
+    return replaced(terms, doubtful, in_numpy(doubtful)) if doubtful.size else terms
+
+
+def score_block(density: Density, observed: Observed, theta: Array) -> list[Array]:
+    count = observed.parts[0].values.shape[-1]
+    likelihood = prepared_likelihood(density, observed.parts, QUICK)
+    (_, score, hessian), error = likelihood(jnp.broadcast_to(theta, (len(theta), count)))
+    return [score, hessian, jnp.broadcast_to(error <= TOLERANCE, (count,))]

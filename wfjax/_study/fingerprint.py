@@ -1,0 +1,79 @@
+"""The keys by which a checkpoint knows each part of its study.
+
+What version 1 of the file did not have enters only if it is there, so its checkpoints still match.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from wfjax._api.case import Case
+from wfjax._api.theory import Member
+from wfjax._core.arrays import Array
+from wfjax._data.intake import Rows
+from wfjax._graph.keys import first_digest, full_digest, hashed, key_of
+from wfjax._model.density import Density
+from wfjax._model.prior import JointPrior
+from wfjax._model.prior_types import Prior
+from wfjax._study.functions import Derived, OwnEstimator
+
+
+def of_model(density: Density) -> str:
+    model = density.support.discrete, density.source.normalize, density.constraints
+    graphs = [*density.source.roots, *density.support[:2]]
+    return key_of((first_digest(graphs), *model), (full_digest(graphs), *model))
+
+
+def of_prior(member: Member, given: Any, joint: JointPrior) -> str:
+    first = member.prior(_as_first_read(given, member.density), [])
+    return key_of(_prior_by(first_digest, first), _prior_by(full_digest, joint))
+
+
+def of_design(rows: Rows) -> str:
+    design = [(name, v.shape, v.tobytes()) for name, v in sorted(rows.covariates.items())]
+    limit = None if rows.censor_at is None else rows.censor_at.tobytes()
+    observation = [] if rows.entry is None else [rows.entry.tobytes()]
+    observation += [] if rows.scheme is None else [repr(rows.scheme).encode()]
+    return hashed((design, limit, *observation))
+
+
+def of_source(case: Case) -> str:
+    if not case.is_misspecified:
+        return ""
+    return hashed((of_model(case.source.density), of_design(case.source.rows)))
+
+
+def of_estimators(
+    built_in: Mapping[str, tuple[str, JointPrior]], own: Mapping[str, OwnEstimator]
+) -> str:
+    keys = [(label, name, _prior_by(full_digest, p)) for label, (name, p) in built_in.items()]
+    return hashed((keys, [(label, full_digest(own[label].definition.roots)) for label in own]))
+
+
+def of_derived(derived: Derived | None) -> str:
+    return (
+        "" if derived is None else hashed((derived.layout, full_digest(derived.definition.roots)))
+    )
+
+
+def _prior_by(digest: Callable[..., str], prior: JointPrior) -> tuple[Any, ...]:
+    return digest([prior.graph.root], simplified=True), float(prior.power), prior.domain
+
+
+def _as_first_read(prior: Any, density: Density) -> Any:
+    """The prior as version 0.1.0 read it, which took only `log_prob` of another library's."""
+
+    def bare(part: Any) -> Any:
+        def total(value: Array) -> Array:
+            terms = getattr(part, "log_prob", part)(value)
+            return terms.sum() if np.ndim(terms) else terms
+
+        return part if isinstance(part, Prior) else total
+
+    if isinstance(prior, Mapping):
+        return {name: bare(part) for name, part in prior.items()}
+    names, is_method = density.layout.names, getattr(prior, "__name__", None) == "log_prob"
+    if hasattr(prior, "log_prob") or (is_method and hasattr(prior, "__self__") and len(names) == 1):
+        return dict.fromkeys(names, bare(prior))
+    return prior
