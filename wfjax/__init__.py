@@ -2,7 +2,7 @@
 
 import jax as _jax
 
-from wfjax import _moved, families, priors, schemes, smml
+from wfjax import _moved, families, priors, schemes, smml, special
 from wfjax._api.accuracy import bias, variance
 from wfjax._api.fit import fit, fit_batch
 from wfjax._api.limit import limit
@@ -54,5 +54,6 @@ __all__ = [
     "shift",
     "simulate",
     "smml",
+    "special",
     "variance",
 ]

@@ -4,6 +4,7 @@ An estimate's error is nearly a quadratic in the score U and the Hessian H at th
 regression on U, UU and HU, each less its mean, takes most of the noise out of the mean error.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from wfjax._model.density import Density
 from wfjax._pipeline.backend_numpy import NumPyBackend
 from wfjax._pipeline.blocks import run_blocks
 from wfjax._pipeline.problem import Problem
+from wfjax._pipeline.sharing import for_kernel
 from wfjax._pipeline.transfer import fetched, replaced
 from wfjax._pipeline.work import elements_of
 from wfjax._study.tally import MAX_QUADRATIC, control_count
@@ -84,7 +86,8 @@ def _at_truth(
     everyone = np.arange(len(problem.invalid))
     if not compiled:
         return in_numpy(everyone)
-    task = problem.observed, theta, everyone, elements_of(problem, False), devices
+    padded = dataclasses.replace(problem, observed=for_kernel(problem))
+    task = padded.observed, theta, everyone, elements_of(padded, False), devices
     stay = isinstance(problem.sample.values, jax.Array)
     *terms, exact = run_blocks(score_block, problem.density, *task, stay=stay)
     # A table or a fixed rule may fall short where adaptive integrals do not.

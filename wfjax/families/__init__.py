@@ -5,7 +5,6 @@ gives the parameters and the equivalent in `scipy.stats`. A regression takes the
 the covariate `X`, which needs its own column of ones for an intercept, and an optional `offset`.
 """
 
-import wfjax.special  # noqa: F401  # This makes `wf.special` available.
 from wfjax.families._discrete import (
     bernoulli,
     geometric,
