@@ -73,9 +73,9 @@ def test_firths_penalised_likelihood():
 
     fit = wf.fit(families.logistic_regression, SEPARATED, covariates={"X": X}, method="firth")
     assert_allclose(fit.test({"beta[1]": 0}).statistic, rise(0.0), rtol=1e-6)
-    ends = fit.confint(kind="profile")["beta"][1]
-    assert_allclose(rise(ends[0]), stats.chi2.ppf(0.95, 1), rtol=1e-5)
-    odds = fit.derive(lambda beta: jnp.exp(beta[1]), kind="profile")
+    ends = fit.confint(kind="profile")["beta"]
+    assert_allclose(rise(ends[1, 0]), stats.chi2.ppf(0.95, 1), rtol=1e-5)
+    odds = fit.derive(lambda beta: jnp.exp(beta), kind="profile")  # Down to 5e-12.
     assert_allclose(odds.interval, np.exp(ends), rtol=1e-4)
 
 

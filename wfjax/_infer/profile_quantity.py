@@ -27,10 +27,11 @@ from wfjax._solve.state import Local
 # In standard errors of g. A stiffer spring makes a narrow, curved valley, in which Newton's method
 # crawls. A weaker one lets the minimum jump where the profile is concave.
 _SLACK = 0.3
+# Nor is the slack under this share of the way that g has come, which can be very many errors.
+_LEAST_SLACK = 0.01
+_AHEAD = 8.0  # A g that follows its target has come more than 1 / this of the way. See `Walk`.
 _TOLERANCE = 1e-6  # In standard errors. An error in the minimum costs the profile only its square.
-_MAX_STEPS = (
-    50  # Each minimum starts next to the last. If it needs more, a shorter stride is better.
-)
+_MAX_STEPS = 50  # Each minimum starts next to the last. If it needs more, the stride was too long.
 # A walk's point has the free coordinates, and then these two more.
 _TARGET, _REACHED = -2, -1
 
@@ -45,8 +46,8 @@ def profile_intervals(fitted: Fitted, quantity: Quantity, wanted: Mask, z: float
         twice, own = np.tile(elements[part], 2), np.tile(places[part], 2)
         replicates = fitted.replicates[own]
         task = criterion, take(problem.observed, replicates), strict_options(problem)
-        side, not_yet_known = np.repeat([-1.0, 1.0], len(own) // 2), np.full(len(own), np.nan)
-        surface = Tied(*task, quantity, twice, replicates, side, not_yet_known, not_yet_known)
+        side, not_yet_known = np.repeat([-1.0, 1.0], len(own) // 2), np.zeros((3, len(own)))
+        surface = Tied(*task, quantity, twice, replicates, side, *not_yet_known)
         found = _walk(surface, fitted.theta[:, own], z)
         return Ends(*(field.reshape(2, -1) for field in found))
 
@@ -67,11 +68,12 @@ class Tied(Surface):
     elements: np.ndarray
     replicates: np.ndarray
     side: Array  # -1 on the way to a lower end, and 1 to an upper.
+    origin: Array  # g at the estimate.
     slack: Array
     ceiling: Array  # The criterion's value at an end of the interval.
 
     def on(self, chosen: np.ndarray) -> "Tied":
-        arrays = self.elements, self.replicates, self.side, self.slack, self.ceiling
+        arrays = self.elements, self.replicates, self.side, self.origin, self.slack, self.ceiling
         own = (np.asarray(array)[chosen] for array in arrays)
         return Tied(self.criterion, take(self.observed, chosen), self.options, self.quantity, *own)
 
@@ -89,6 +91,11 @@ class Tied(Surface):
         value, gradient, hessian = (term[..., 0, :] for term in found)
         return [value, point.pull_gradient(gradient), point.pull_hessian(gradient, hessian)]
 
+    def profile_at(self, index: int, starts: list[Array]) -> Point:
+        target, reached = abs(starts[1][_TARGET:] - self.origin)  # From the farthest point inside.
+        slack = np.maximum(self.slack, _LEAST_SLACK * np.minimum(target, _AHEAD * reached))
+        return Surface.profile_at(dataclasses.replace(self, slack=slack), index, starts)
+
     def minimise(self, held: np.ndarray, start: Array) -> Point:
         target, criterion = start[_TARGET], self.criterion
         settings = settings_for(criterion, self.options)
@@ -96,6 +103,7 @@ class Tied(Surface):
             tolerance=_TOLERANCE, max_steps=_MAX_STEPS, negligible=NEGLIGIBLE
         )
         evaluate = criterion.evaluator(self.observed)
+        first = self.quantity_at(settings.clip(start[:_TARGET]))[0]
         limit, onward = np.zeros(len(target)), self.side * np.inf
 
         def with_spring(free: Array) -> Local:
@@ -103,29 +111,30 @@ class Tied(Surface):
             # A step can take g to an end of its range, as when the support's end passes x.
             attained = (terms[0] == onward) & (local.value < self.ceiling)
             limit[attained] = terms[0][attained]
-            return self._with_spring(local, terms, np.where(limit == 0, target, np.nan))
+            return self._with_spring(local, terms, np.where(limit == 0, target, np.nan), first)
 
         state = newton.begin(settings.clip(start[:_TARGET]))
         state, _ = newton.iterate(with_spring, state, settings, newton.most_rounds(settings))
         free = newton.finish(state, settings).point
 
         local, terms = self.evaluate(free), self.quantity_at(free)
-        whole = self._with_spring(local, terms, target)
+        whole = self._with_spring(local, terms, target, terms[0])
         finite = np.isfinite(whole.value + whole.gradient.sum(axis=0))
         settled = finite & (state.at_optimum | self.is_level(whole, free))
         # The spring's pull is the profile's slope in g, and g follows the target by this share.
         pull, on_box = (target - terms[0]) / self.slack**2, held_at(whole, free, settings)
         gradient, hessian = without(whole._replace(gradient=terms[1] / self.slack), on_box)
         share = (gradient * times(positive_inverse(hessian), gradient)).sum(axis=0)
-        point, value = (
-            np.vstack([free, target, terms[0] + limit]),
-            np.where(finite, local.value, np.inf),
-        )
+        point = np.vstack([free, target, np.where(limit == 0, terms[0], limit)])
+        # Short of the minimum, the criterion says nothing of the profile near the target.
+        value = np.where(settled, local.value, np.inf)
         return Point(point, value, pull * share, settled, state.at_optimum & finite)
 
-    def _with_spring(self, local: Local, terms: Terms, target: Array) -> Local:
+    def _with_spring(self, local: Local, terms: Terms, target: Array, first: Array) -> Local:
+        """Its energy counts from g = `first`, or a far target's would swamp the criterion."""
         stiffness, gap = self.slack**-2, terms[0] - target
-        spring = composed(terms, stiffness * gap**2 / 2, stiffness * gap, stiffness)
+        energy = stiffness * (terms[0] - first) * (gap + (first - target)) / 2
+        spring = composed(terms, energy, stiffness * gap, stiffness)
         value, gradient, hessian = (a + b for a, b in zip(local[:3], spring, strict=True))
         return local._replace(value=value, gradient=gradient, hessian=hessian)
 
@@ -163,7 +172,7 @@ def _walk(surface: Tied, theta: Array, z: float) -> Ends:
     extended = np.broadcast_to(column[:, None], (len(column), *column.shape))
     centre = Centre(np.vstack([free, value, value]), extended, least)
     surface = dataclasses.replace(
-        surface, slack=_SLACK * np.sqrt(variance), ceiling=least + z**2 / 2
+        surface, origin=value, slack=_SLACK * np.sqrt(variance), ceiling=least + z**2 / 2
     )
     walk = _WalkOfTarget(surface, len(theta), centre, surface.side, z)
     scale = surface.quantity.scale(surface.elements[None], surface.replicates)
