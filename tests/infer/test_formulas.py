@@ -68,6 +68,8 @@ def test_a_column_named_like_a_covariate_is_one_but_never_replaces_a_parameter()
 
 
 def test_other_tables_and_the_dot():
+    nullable = wf.fit(POISSON, "y ~ x + g", covariates=FRAME.convert_dtypes())
+    assert_allclose(nullable.params["beta"][1], 0.30749557028)
     expected = wf.fit(POISSON, "y ~ x + C(g, levels=['c', 'b', 'a'])", covariates=FRAME)
     table = pl.DataFrame(FRAME.to_dict("list")).with_columns(pl.col("g").cast(pl.Enum(list("cba"))))
     assert_allclose(
@@ -119,6 +121,8 @@ def test_what_a_prediction_refuses(new, message):
 def test_a_formula_needs_a_regression_and_its_extra(monkeypatch):
     with pytest.raises(wf.ModelError, match="'X'"):
         wf.fit(families.poisson, "y ~ x", covariates=FRAME)
+    with pytest.raises(wf.DataError, match="only `fit`"):
+        wf.fit_batch(POISSON, "y ~ x", covariates=FRAME)
     monkeypatch.setitem(sys.modules, "formulaic", None)
     with pytest.raises(ImportError, match=r"wfjax\[formula\]"):
         wf.fit(POISSON, "y ~ x", covariates=FRAME)

@@ -8,7 +8,7 @@ import numpy as np
 
 from wfjax._api.confirm import confirmed
 from wfjax._core.arrays import take
-from wfjax._core.errors import ModelError
+from wfjax._core.errors import DataError, ModelError
 from wfjax._core.progress import read_progress
 from wfjax._core.settings import quiet
 from wfjax._core.status import Status
@@ -206,6 +206,11 @@ def fit_batch(
     """
     _check_method(method)
     resampling = Resampling(resamples, seed)
+    if isinstance(datasets, str):
+        raise DataError(
+            "A formula describes one sample, so only `fit` takes one. For a batch, pass the "
+            'responses, and the matrix as covariates={"X": formulaic.model_matrix(...)}.'
+        )
     progress = read_progress(progress)
     model = as_model(model, support, constraints)
     sample = sample_for(

@@ -111,7 +111,9 @@ def _as_pandas(table: Any) -> Any:
             raise DataError(f"`covariates` do not make a table of columns: {error}.") from None
     if not len(frame):
         raise DataError("`covariates` is empty. Give it at least one row.")
-    return frame
+    # formulaic takes only some of pandas' types of text for categories.
+    text = [name for name in frame if pd.api.types.is_string_dtype(frame[name].dtype)]
+    return frame.astype(dict.fromkeys(text, object))
 
 
 def _column(pd: ModuleType, value: Any) -> Any:

@@ -40,8 +40,9 @@ class Prediction(Quantity):
         self.density, sample = problem.density, problem.sample
         if self.density.vector:
             raise ValueError(
-                f"`{self.name}` needs scalar observations, and these are vectors, which have no "
-                "order. Write what you want as a function of the parameters, and call `derive`."
+                f"`{self.name}` needs scalar observations, and these are vectors: it is an "
+                "integral along one axis. Write what you want as a function of the parameters, "
+                "and call `derive`."
             )
         self._covariates, count, labels = sample.covariates, None, sample.row_labels
         if covariates is not None:

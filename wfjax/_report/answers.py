@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from wfjax._core.settings import quiet
 from wfjax._report.numbers import numbers, to_precision, without_rounding_error
 from wfjax._report.tables import Columns, Report
 
@@ -12,6 +13,7 @@ Labels = Mapping[str, Sequence[Any]]
 _MAX_ROWS = 20
 
 
+@quiet
 def derived_report(
     title: str,
     labels: Labels,
