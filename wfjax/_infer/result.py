@@ -588,7 +588,8 @@ def make_fit(
     """
     xp, count, theta = namespace(found.theta), len(problem.invalid), found.theta
     if batch or traced:
-        kept = (found.status == Status.CONVERGED) | (found.status == Status.BOUNDARY)
+        # Unlike the status, this needs no inquiry into a failure, which `jit` can then leave out.
+        kept = ~xp.isnan(found.loglik)
         # A product, so that the derivative of a failed fit is NaN as well.
         theta = theta * xp.where(kept, 1.0, np.nan)
     covariances = {"expected": found.covariance}
