@@ -123,7 +123,7 @@ def _check_design(problem: Problem) -> None:
     if sample.scheme is not None and sample.entry is None and not problem.density.support.discrete:
         return
     remedy = "Give the design's `censor_at`"
-    if problem.censoring == NO_DESIGN:
+    if problem.censoring.startswith(NO_DESIGN):
         remedy = "If the ends are times of inspection, give `scheme=wf.schemes.inspections(times)`"
     raise DataError(
         f"The bootstrap cannot draw samples under {problem.censoring}. {remedy}. Wald and profile "
