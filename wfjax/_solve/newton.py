@@ -162,7 +162,7 @@ def _kept(trial: Trial, refused: Mask, settings: Settings) -> State:
     """The old state, ready for a shorter step where this one was `refused`."""
     old = trial.old
     length = choose(refused, lambda: _shortened(trial, settings), lambda: old.length)
-    trail = None if old.trail is None else safeguards.after_refusal(trial, refused)
+    trail = None if old.trail is None else safeguards.after_refusal(trial, refused, settings)
     return old._replace(length=length, trail=trail)
 
 

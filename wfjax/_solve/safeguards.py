@@ -50,6 +50,9 @@ _MAX_STRAIGHTS = 10  # A factor of e^30. If the start was that far off, the next
 _WALL = 230.0  # A logarithmic coordinate past this overflows in the third moments.
 
 MAX_SETBACKS = 30  # Even halving a step so often leaves a billionth of it.
+# Far from its start, a run that is refused on its way further out is most likely creeping up on
+# the point where rounding error takes over. Each such refusal counts as so many.
+_FAR_SETBACK = 5.0
 _FORGIVENESS = 0.8  # A step that gains much leaves this share of the setbacks.
 
 
@@ -98,11 +101,14 @@ def after_step(old: State, new: State, gradient: Array, change: Array, settings:
     )
 
 
-def after_refusal(trial: Trial, refused: Mask) -> Trail:
+def after_refusal(trial: Trial, refused: Mask, settings: Settings) -> Trail:
     """The trail, if the step is not taken."""
     trail = trail_of(trial.old)
     blocked = namespace(refused).where(refused, ~trial.finite, trail.blocked)
-    return trail._replace(setbacks=trail.setbacks + refused, blocked=blocked)
+    travelled = settings.longest_log(trial.old.point - trail.origin)
+    further = settings.longest_log(trial.new.point - trail.origin) > travelled
+    weight = namespace(refused).where(further & (travelled > _LONG_LOG_DISTANCE), _FAR_SETBACK, 1.0)
+    return trail._replace(setbacks=trail.setbacks + weight * refused, blocked=blocked)
 
 
 def too_close_to_compare(trial: Trial) -> Mask:
