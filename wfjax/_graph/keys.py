@@ -5,6 +5,7 @@ is blind to a derivative rule, and to what that version rewrote unsoundly. Where
 something, a full digest follows it.
 """
 
+import functools
 import hashlib
 from collections.abc import Iterable, Sequence
 from typing import Any, cast
@@ -81,6 +82,12 @@ def _as_first_simplified(node: Node, args: tuple[Node, ...]) -> Node:
     return node
 
 
+@functools.lru_cache(maxsize=4096)
+def _inner_digest(root: Node, rules: bool) -> str:
+    """Each output of a loop has the whole body in its key, so nested loops repeat a lot."""
+    return _digest([root], rules)
+
+
 def _digest(roots: Iterable[Node], rules: bool) -> str:
     roots = list(roots)
     position = {node: index for index, node in enumerate(ordered(roots))}
@@ -89,7 +96,7 @@ def _digest(roots: Iterable[Node], rules: bool) -> str:
         if isinstance(key, tuple):
             return [spell(part) for part in key if rules or not isinstance(part, Rule)]
         if isinstance(key, Node):
-            return _digest([key], rules)
+            return _inner_digest(key, rules)
         return getattr(key, "__qualname__", type(key).__name__) if callable(key) else key
 
     lines = [(n.op, [position[arg] for arg in n.args], spell(n.key), n.shape) for n in position]
