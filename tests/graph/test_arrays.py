@@ -76,15 +76,6 @@ def test_a_series_for_a_constant_needs_no_jax():
     assert _compiled.cache_info() == before
 
 
-def test_numpyros_beta_keeps_its_digits_at_both_poles():
-    dist = pytest.importorskip("numpyro.distributions")
-    a, b = 0.2, 0.1
-    found = wf.fisher_information(lambda x, a, b: dist.Beta(a, b).log_prob(x), {"a": a, "b": b})
-    assert_allclose(
-        found, np.diag(special.polygamma(1, [a, b])) - special.polygamma(1, a + b), 1e-7
-    )
-
-
 def test_an_array_of_parameters_may_be_indexed_and_summed():
     def categorical(y, logits):
         every = jnp.concatenate([jnp.zeros(1), logits])

@@ -22,6 +22,17 @@ def anchored(root: Node, x: Node, *, fixed_ends: bool) -> Node:
             new.setdefault(node, node)
             continue
         varying.add(node)
+        if node.op in ("log", "log1p") and _chooses_among_lines(node.args[0], affine, varying):
+            # As in `xlog1py`, which guards its argument.
+            condition, *branches = node.args[0].args
+            logs = [
+                _logarithm(node.op, affine[each], fixed_ends)
+                if each in affine
+                else apply(node.op, each)
+                for each in branches
+            ]
+            new[node] = apply("select", new[condition], *logs)
+            continue
         if any(arg in varying and arg not in affine for arg in node.args):
             new[node] = rebuild(node, tuple(new[arg] for arg in node.args))
             continue
@@ -37,6 +48,10 @@ def anchored(root: Node, x: Node, *, fixed_ends: bool) -> Node:
         else:
             new[node] = rebuild(node, tuple(new[arg] for arg in node.args))
     return new[root]
+
+
+def _chooses_among_lines(node: Node, affine: dict[Node, Affine], varying: set[Node]) -> bool:
+    return node.op == "select" and all(arg in affine or arg not in varying for arg in node.args[1:])
 
 
 def landmarks(root: Node, x: Node) -> list[Node]:
