@@ -173,8 +173,8 @@ def test_other_sample_sizes_compile_nothing_and_give_what_a_batch_gives():
 
 @pytest.mark.usefixtures("weibull_calls")
 def test_methods_that_solve_the_same_equations_solve_them_once(monkeypatch):
-    solved, solve = [], estimate._solve
-    monkeypatch.setattr(estimate, "_solve", lambda *task: solved.append(task) or solve(*task))
+    solved, solve = [], estimate.solve_all
+    monkeypatch.setattr(estimate, "solve_all", lambda *task: solved.append(task) or solve(*task))
     weibull_study([2.0], methods=["ml", "corrected"])
     assert len(solved) == 1
 

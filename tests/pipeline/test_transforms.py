@@ -13,6 +13,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import wfjax as wf
+from wfjax._pipeline.backend_traced import TracedBackend
 
 # These programs are large and run only a few times, so optimised machine code would not pay.
 jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -129,6 +130,17 @@ def jacobians_and_fits():
     replicates = SOUND + [ARGUMENTS | changes for changes, _ in FAILURES.values()]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
     return jit(jax.vmap(jax.jacfwd(outputs_and_fit, has_aux=True)))(stacked)
+
+
+def test_a_bare_grad_compiles_no_solver(monkeypatch):
+    monkeypatch.setattr(TracedBackend, "newton", None)
+    x, model = np.array([0.5, 1.0, 2.5]), wf.families.exponential
+
+    def rate(x):
+        return wf.fit(model, x, prior=wf.priors.flat()).params["rate"]
+
+    np.testing.assert_allclose(jax.grad(rate)(x), -4 / x.sum() ** 2, rtol=1e-7)
+    assert np.isnan(jax.value_and_grad(rate)(-x)[0])
 
 
 def test_jitted_fit_matches_the_closed_forms():

@@ -4,6 +4,7 @@ Shapes are fixed here, so a step runs on every replicate and a mask picks its re
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wfjax._core.arrays import Array, Mask, MaskLike, frozen
+from wfjax._core.arrays import Array, Mask, MaskLike, frozen, namespace
 from wfjax._core.linear import scale_of
 from wfjax._pipeline.backend import Backend, Solution
 from wfjax._solve import newton
@@ -30,6 +31,7 @@ class TracedBackend(Backend):
     bounds: tuple[Array, Array] | None  # Each (d, 1).
     # The replicates whose results count. The solver waits for no other.
     active: MaskLike = np.True_
+    known: Solution | None = None  # If the values could be seen, and NumPy has solved for them.
     xp = jnp
 
     def where(
@@ -56,7 +58,8 @@ class TracedBackend(Backend):
         return newton.finish(state, settings)
 
     def describe(self, criterion: Criterion, theta: Array, wanted: Mask) -> Description:
-        return describe(criterion, self.observed, theta)
+        # Otherwise `grad` would compile what its derivative needs, though few ask for that.
+        return jax.checkpoint(functools.partial(describe, criterion))(self.observed, theta)
 
     def differentiable(self, criterion: Criterion, solve: Callable[[], Solution]) -> Solution:
         """The estimate is a root of the gradient, whose derivatives then give its own."""
@@ -71,7 +74,7 @@ class TracedBackend(Backend):
             return jnp.where(held, theta - frozen(theta), gradient)
 
         def find(_equation: Any, _guess: Array) -> tuple[Array, Solution]:
-            solution = solve()
+            solution = solve() if self.known is None else self.known
             types.append(jax.tree.map(lambda array: array.dtype, solution))
             # `custom_root` passes on only floats.
             return solution[0].theta, jax.tree.map(lambda array: array.astype(float), solution)
@@ -85,8 +88,8 @@ class TracedBackend(Backend):
 def has_invalid_rows(criterion: Criterion, observed: Observed) -> MaskLike:
     """Which replicates hold a bad value. Traced values could not be checked on the way in."""
     density, part = criterion.density, observed.parts[0]
-    values, ends = frozen(jnp.asarray(part.values)), density.widest_ends(part.design.features)
-    bad = ~jnp.isfinite(values) | density.outside(values, *ends)
+    values, ends = frozen(part.values), density.widest_ends(part.design.features)
+    bad = ~namespace(values).isfinite(values) | density.outside(values, *ends)
     if part.weights is not None:
         bad = bad & (part.weights != 0)
     return bad.reshape(-1, bad.shape[-1]).any(axis=0)

@@ -55,7 +55,7 @@ def estimate(
     search = Search(criterion.to_solve, starts, options)
 
     def solved() -> tuple[Attempt, Findings, Description]:
-        solve = functools.partial(_solve, search, backend, valid)
+        solve = functools.partial(solve_all, search, backend, valid)
         attempt, findings = backend.differentiable(search.criterion, solve)
         described = backend.describe(search.criterion, attempt.theta, attempt.at_optimum)
         return attempt, findings, described
@@ -68,11 +68,13 @@ def estimate(
         checks = Checks(description.expectations.exact, description.expectations.identified)
 
     status = verdict(Evidence(valid, attempt, findings, checks))
-    reported = _reported(criterion, theta, description, like_rows, status)
+    # Findings only tell one failure from another. Under `jit` they are then dropped if not read.
+    regardless = verdict(Evidence(valid, attempt, no_findings(len(valid)), checks))
+    reported = _reported(criterion, theta, description, like_rows, regardless)
     return Estimates(theta, *reported, status, attempt.steps, attempt.heading)
 
 
-def _solve(search: Search, backend: Backend, valid: Mask) -> Solution:
+def solve_all(search: Search, backend: Backend, valid: Mask) -> Solution:
     """Each valid replicate's optimum, or its most telling failure and what lies behind that."""
 
     def search_and_inquire(backend: Backend) -> Solution:
