@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -35,3 +36,14 @@ def test_a_start_chooses_the_sign():
     x = stats.invweibull(3).rvs(50, random_state=0)
     assert wf.fit(power_of_an_exponential, x).params["c"] < 0
     assert wf.fit(power_of_an_exponential, x, {"c": 2.0}).params["c"] > 0
+
+
+def test_a_scale_whose_sign_another_parameter_absorbs_stays_positive():
+    def skew_normal(x, a, mu, s):
+        return jnp.log(2) + norm.logpdf(x, mu, s) + norm.logcdf(a * (x - mu) / s)
+
+    x = stats.skewnorm.rvs(-3, 100, 3, 200, random_state=np.random.default_rng(0))
+    found = wf.fit(
+        skew_normal, x, support="real", constraints=dict.fromkeys(["a", "mu", "s"], "real")
+    )
+    assert_allclose(list(found.params.values()), stats.skewnorm.fit(x, -3, loc=100, scale=3), 1e-3)

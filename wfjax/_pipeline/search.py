@@ -15,12 +15,12 @@ The starts are one array that a loop runs over, so under `jit` the solver is com
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wfjax._core.arrays import Array, Mask, MaskLike, abs, choose, loop, namespace
-from wfjax._pipeline.attempt import attempt
+from wfjax._pipeline.attempt import AMPLE_STEPS, attempt
 from wfjax._pipeline.backend import Backend
 from wfjax._pipeline.evidence import Attempt, no_attempt
 from wfjax._pipeline.problem import Options
@@ -74,6 +74,13 @@ class Search:
             starts = backend.where(first_failure, self._all_starts, starts, starts, best, given)
             wanted = self._worth_trying(index, best, starts)
             step = functools.partial(self._better_attempt, rough=self.rough and index == FIRST)
+            if xp is np and self.criterion.adjusted:
+                # Each step takes integrals, which grow dear far out. So a run after a runaway,
+                # which as a rule goes the same way, is cut short.
+                most = min(self.options.max_steps, AMPLE_STEPS)
+                brief = functools.partial(step, max_steps=most)
+                after_runaway, wanted = wanted & best.ran_away, wanted & ~best.ran_away
+                best = backend.where(after_runaway, brief, best, starts[index], best)
             best = backend.where(wanted, step, best, starts[index], best)
             return index + 1, Progress(best, starts)
 
@@ -142,8 +149,10 @@ class Search:
             wanted = wanted & ~best.stopped_short
         return wanted
 
-    def _better_attempt(self, backend: Backend, start: Array, old: Attempt, rough: bool) -> Attempt:
-        new = attempt(self.criterion, self.options, backend, start, rough=rough)
+    def _better_attempt(
+        self, backend: Backend, start: Array, old: Attempt, **changes: Any
+    ) -> Attempt:
+        new = attempt(self.criterion, self.options, backend, start, **changes)
         return choose(_tells_more(new, old), lambda: new, lambda: old)
 
 
