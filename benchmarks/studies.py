@@ -1,7 +1,8 @@
-"""Whole simulations, each in a new process: import, compilation and sampling included."""
+"""Whole simulations, each in a new process with its import and compilation, and their theory."""
 
 from collections.abc import Iterator
 
+import wfjax as wf
 from benchmarks.batches import weibull_samples
 from benchmarks.measure import Row, in_new_process, race, seconds
 from benchmarks.yardstick import fit_weibull
@@ -34,6 +35,17 @@ def paper_rows() -> Iterator[Row]:
         ("≤", 3),
         "no failed replicate",
     )
+    yield from _second_order_rows()
+
+
+def _second_order_rows() -> Iterator[Row]:
+    x, truth, prior = weibull_samples(), {"k": 2.0, "lam": 1.0}, wf.priors.half_cauchy()
+    ours, yardstick = race(
+        lambda: wf.bias(wf.families.weibull, truth, 20, method="wf", prior=prior, order=2),
+        lambda: fit_weibull(x),
+    )
+    against = f"yardstick {seconds(yardstick.best)}"
+    yield Row("WF bias to second order", seconds(ours.best), against, ours.best / yardstick.best)
 
 
 def scale_rows() -> Iterator[Row]:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_less
 from scipy import stats
 
 import wfjax as wf
+from wfjax._pipeline import schedule
 from wfjax._study import scenario
 
 F = wf.families
@@ -155,6 +156,19 @@ def test_control_variates_follow_the_design(design, exact, has_second_order):
     assert_close(study, "bias_cv", "ml", "rate", exact)
     assert study.bias_cv_se["ml"]["rate"] < study.bias_se["ml"]["rate"] / 3
     assert np.isfinite(study.second_order_bias["ml"]["rate"]) == has_second_order
+
+
+def test_control_variates_in_a_kernel_are_those_of_numpy(monkeypatch):
+    def study():
+        model = wf.Model(F.exponential.logpdf, support="positive", constraints={"rate": "positive"})
+        return wf.simulate(model, {"rate": RATE}, N, censor_at=1.0, replicates=300, methods="ml")
+
+    in_numpy = study()
+    monkeypatch.setattr(schedule, "MIN_REPLICATES", 100)
+    compiled = study()
+    for measure in ("bias_cv", "bias_cv_se"):
+        found, expected = (getattr(each, measure)["ml"]["rate"] for each in (compiled, in_numpy))
+        assert_allclose(found, expected, rtol=1e-6, equal_nan=False)
 
 
 def test_data_from_another_model():

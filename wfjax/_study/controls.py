@@ -5,6 +5,7 @@ regression on U, UU and HU, each less its mean, takes most of the noise out of t
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,18 +17,19 @@ from wfjax._api.predictions import Predictions, unit_axes
 from wfjax._core.arrays import Array, namespace
 from wfjax._core.errors import ModelError
 from wfjax._expect.integrate import QUICK, TOLERANCE
+from wfjax._graph.totals import Totals
 from wfjax._model.density import Density
 from wfjax._pipeline.backend_numpy import NumPyBackend
 from wfjax._pipeline.blocks import run_blocks
 from wfjax._pipeline.problem import Problem
-from wfjax._pipeline.sharing import for_kernel
+from wfjax._pipeline.sharing import for_kernel, is_small
 from wfjax._pipeline.transfer import fetched, replaced
 from wfjax._pipeline.work import elements_of
 from wfjax._study.tally import MAX_QUADRATIC, control_count
 from wfjax._theory import formulas
 from wfjax._theory.censoring import Observed
 from wfjax._theory.criterion import Criterion
-from wfjax._theory.likelihood import log_likelihood, prepared_likelihood
+from wfjax._theory.likelihood import Part, is_summable, log_likelihood, summand
 
 
 class Controls(NamedTuple):
@@ -88,8 +90,8 @@ def _at_truth(
         return in_numpy(everyone)
     padded = dataclasses.replace(problem, observed=for_kernel(problem))
     task = padded.observed, theta, everyone, elements_of(padded, False), devices
-    stay = isinstance(problem.sample.values, jax.Array)
-    *terms, exact = run_blocks(score_block, problem.density, *task, stay=stay)
+    stay, soon = isinstance(problem.sample.values, jax.Array), is_small(problem)
+    *terms, exact = run_blocks(score_block, problem.density, *task, stay=stay, soon=soon)
     # A table or a fixed rule may fall short where adaptive integrals do not.
     doubtful = np.flatnonzero(~np.asarray(exact))
     return replaced(terms, doubtful, in_numpy(doubtful)) if doubtful.size else terms
@@ -97,6 +99,19 @@ def _at_truth(
 
 def score_block(density: Density, observed: Observed, theta: Array) -> list[Array]:
     count = observed.parts[0].values.shape[-1]
-    likelihood = prepared_likelihood(density, observed.parts, QUICK)
-    (_, score, hessian), error = likelihood(jnp.broadcast_to(theta, (len(theta), count)))
+    point = jnp.broadcast_to(theta, (len(theta), count))
+    found = [_of_part(density, part, point) for part in observed.parts]
+    score, hessian, error = (functools.reduce(jnp.add, each) for each in zip(*found, strict=True))
     return [score, hessian, jnp.broadcast_to(error <= TOLERANCE, (count,))]
+
+
+def _of_part(density: Density, part: Part, theta: Array) -> list[Any]:
+    """The score, the Hessian and their error."""
+    if not is_summable(density, part):
+        (_, score, hessian), error = log_likelihood(density, [part], theta, 2, QUICK)
+        return [score, hessian, error]
+    root, rows = summand(density, part)
+    totals = Totals(root, density.variables, rows, 2)
+    # Without a solver's loop to part them, XLA fuses the two stages into one that is far slower.
+    _, score, hessian = totals(theta, jax.lax.optimization_barrier(totals.prepare(rows)))
+    return [score, hessian, 0.0]

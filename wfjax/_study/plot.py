@@ -22,7 +22,7 @@ _LINES = (
 )
 _KEYS_INSIDE = 4  # A longer legend would cover the curves.
 _MOST_TICKS = 8
-_POINTS_APART = 2.5
+_POINTS_APART = 2.0
 _BAR_WIDTH_IN_SE = 1.96
 _LOG_AXIS_RATIO = 10.0
 _HISTOGRAM_TAIL = 0.001  # A few wild estimates would otherwise squeeze the rest into one bin.
@@ -69,13 +69,14 @@ def _bias_curves(ax: "Axes", record: Record, column: int) -> None:
                 "linestyle": lines[line][0],
                 "marker": "_" if len(rows) == 1 else "",
             }
-            ax.plot(x[rows], record.analytic_bias[at], color=colour, linewidth=1.2, **curve)
+            drawn = ax.plot(x[rows], record.analytic_bias[at], color=colour, linewidth=1.2, **curve)
             points: dict[str, Any] = {
                 "fmt": markers[marker],
                 "fillstyle": lines[line][1],
                 "markersize": 5,
             }
-            draw_points(ax, plan, method, x[rows], bias[at], bias_se[at], **points)
+            drawn += draw_points(ax, method, x[rows], bias[at], bias_se[at], color=colour, **points)
+            set_aside(ax, plan, method, drawn)
     scale_x(ax, x)
     ax.set_xlabel(x_label, **PLAIN)
     _label_bias(ax, plan.labels[column])
@@ -93,18 +94,20 @@ def _bias_curves(ax: "Axes", record: Record, column: int) -> None:
 
 
 def draw_points(
-    ax: "Axes", plan: Plan, method: str, x: Any, y: Any, se: np.ndarray | None, **style: Any
-) -> None:
-    """One method's results with 95% bars, a little to one side of the other methods'."""
+    ax: "Axes", method: str, x: Any, y: Any, se: np.ndarray | None, **style: Any
+) -> list[Any]:
+    """One method's results, with 95% bars."""
     bars = None if se is None else _BAR_WIDTH_IN_SE * se
-    drawn = ax.errorbar(
-        x, y, bars, color=colours(plan)[method], label=method, elinewidth=1, **style
-    )
+    return ax.errorbar(x, y, bars, label=method, elinewidth=1, **style).get_children()
+
+
+def set_aside(ax: "Axes", plan: Plan, method: str, artists: list[Any]) -> None:
+    """Move what is drawn of a method a little to one side, so that the methods' bars all show."""
     place = plan.methods.index(method) - (len(plan.methods) - 1) / 2
     aside = require("matplotlib.transforms").offset_copy(
         ax.transData, ax.figure, x=place * _POINTS_APART, units="points"
     )
-    for artist in drawn.get_children():
+    for artist in artists:
         artist.set_transform(aside)
 
 

@@ -7,7 +7,16 @@ import numpy as np
 
 from wfjax._report.figures import PLAIN, new_axes
 from wfjax._study.measures import error_of, measure, read_measures
-from wfjax._study.plot import colours, column_of, draw_points, key, method_keys, scale_x, spell
+from wfjax._study.plot import (
+    colours,
+    column_of,
+    draw_points,
+    key,
+    method_keys,
+    scale_x,
+    set_aside,
+    spell,
+)
 from wfjax._study.record import Plan, Record
 
 if TYPE_CHECKING:
@@ -37,10 +46,12 @@ def plot_grid(record: Record, name: str, shown: str) -> "Figure":
         for index, (method, colour) in enumerate(colours(plan).items()):
             at = (rows, index, column)
             error = None if errors is None else errors[at]
-            draw_points(ax, plan, method, sizes, values[at], error, fmt="o-", markersize=4)
+            drawn = draw_points(ax, method, sizes, values[at], error, fmt="o-", ms=4, color=colour)
             if shown in _SHOWN_WITH_THEORY:
                 style = "--" if len(rows) > 1 else "_"  # A curve through one point would not show.
-                ax.plot(sizes, record.analytic_bias[at], style, color=colour, linewidth=1)
+                drawn += ax.plot(sizes, record.analytic_bias[at], style, color=colour, linewidth=1)
+            set_aside(ax, plan, method, drawn)
+        ax.margins(x=0.08)
         if shown in _REFERENCES:
             ax.axhline(_REFERENCES[shown], color="0.7", linewidth=0.8, zorder=0)
         scale_x(ax, sizes)
