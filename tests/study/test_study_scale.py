@@ -73,7 +73,7 @@ def simulate_in_kernels(device_count=1, **changes):
         patch.setattr(blocks, "_compiled", watch_kernel)
         patch.setattr(backend_numpy, "_with_safeguards", watch_host)
         study = simulate(**changes)
-    kernels = ("invert_block", "plain_block", "table_block")
+    kernels = ("invert_block", "plain_block", "table_block", "score_block")
     assert spreads == {name: {device_count} for name in kernels}
     assert sum(solved_on_host) < REPLICATES / 20
     return study
