@@ -9,11 +9,11 @@ import numpy as np
 from wfjax._api.theory import Member
 from wfjax._core.arrays import is_traced
 from wfjax._core.errors import ModelError
-from wfjax._theory.censoring import late_entry
 from wfjax._theory.higher.outcomes import Outcomes
 from wfjax._theory.higher.products import Product
 from wfjax._theory.higher.sums import Population, Sums, summed
 from wfjax._theory.inspections import Inspections
+from wfjax._theory.plans import late_entry
 
 
 @dataclasses.dataclass(frozen=True)

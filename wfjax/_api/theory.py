@@ -44,10 +44,10 @@ from wfjax._pipeline.problem import (
     used_covariates,
 )
 from wfjax._theory import formulas
-from wfjax._theory.censoring import plan_of_rows
 from wfjax._theory.criterion import Criterion, log_prior
 from wfjax._theory.formulas import Cumulants
 from wfjax._theory.likelihood import log_likelihood
+from wfjax._theory.plans import plan_of_rows
 from wfjax._theory.scheme import settle
 
 Params = Mapping[str, Any]

@@ -28,7 +28,7 @@ from wfjax._model.design import Design
 from wfjax._model.source import KEY
 from wfjax._pipeline import transfer
 from wfjax._pipeline.blocks import Kernel, run_blocks
-from wfjax._theory.censoring import late_entry
+from wfjax._theory.plans import late_entry
 
 _GENERATOR = "threefry2x32"
 _RUN = 10  # Like rows are drawn so many at a time, which wastes none at the usual sample sizes.

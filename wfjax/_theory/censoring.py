@@ -9,17 +9,15 @@ import numpy as np
 from wfjax._core.arrays import ABSENT, Array, Mask, is_traced, namespace
 from wfjax._core.errors import DataError
 from wfjax._core.kinds import Kinds
-from wfjax._data.intake import Rows, Sample
-from wfjax._data.labels import labelled
+from wfjax._data.intake import Sample
 from wfjax._expect.information import Plan
-from wfjax._expect.rows import Quadrature
 from wfjax._model.density import Density, lanes_last
-from wfjax._model.design import Design, of_rows
+from wfjax._model.design import of_rows
 from wfjax._theory.assumed import assumed_plan
 from wfjax._theory.likelihood import Part
-from wfjax._theory.scheme import Scheme, Seen
+from wfjax._theory.plans import NO_END, covers_support, late_entry, plan_of
+from wfjax._theory.scheme import Seen
 
-_NO_END = np.full((1, 1), np.inf)
 NO_DESIGN = "left or interval censoring, for which no design is known"
 
 
@@ -72,7 +70,7 @@ def observe_draws(density: Density, sample: Sample) -> Observed:
     times = sample.censor_at[:, None]
     plan = plan_of(design, np.ones(times.shape), times, exact.entry)
     # A row that is never censored, or always is, adds no tail to the likelihood.
-    can_tell = (times < np.inf) & ~_covers_support(density, design, times, _NO_END)
+    can_tell = (times < np.inf) & ~covers_support(density, design, times, NO_END)
     if not (rows := np.flatnonzero(can_tell)).size:
         return Observed([exact._replace(weights=1.0 * ~censored)], plan, size)
     weights = 1.0 * censored[rows]
@@ -144,57 +142,6 @@ def seen_in(sample: Sample, entry: Array | None) -> Seen:
     return Seen(lower, upper, sample.weights, None if entry is None else entry.T)
 
 
-def late_entry(density: Density, design: Design, entry: Array | None) -> Array | None:
-    """The times of entry (n or 1, R), with -∞ for one that hides nothing. None if none does."""
-    if entry is None:
-        return None
-    if density.vector:
-        raise DataError("`entry` needs scalar observations, and these are vectors. Leave it out.")
-    hides_nothing = _covers_support(density, design, entry, _NO_END)
-    entry = namespace(entry, hides_nothing).where(hides_nothing, -np.inf, entry)
-    if is_traced(entry):
-        return entry
-    if np.all(hides_nothing):
-        return None
-    return entry[:1] if (entry == entry[:1]).all() else entry
-
-
-def plan_of_rows(density: Density, design: Design, rows: Rows, weights: Array) -> Plan:
-    """That of a design without data."""
-    censor_at, entry = (None if t is None else t[:, None] for t in (rows.censor_at, rows.entry))
-    entry, scheme = late_entry(density, design, entry), rows.scheme
-    if entry is not None and not is_traced((entry, design)):
-        beyond = np.flatnonzero(entry >= density.widest_ends(design.features)[1])
-        if beyond.size:
-            raise DataError(
-                f"{labelled('Row', int(beyond[0]), rows.row_labels)} of `entry` leaves nothing of "
-                f"the model's support ({density.support.label}) to be seen. Correct it."
-            )
-    if scheme and (obstacle := scheme.obstacle(density.support, design.distinct_with(entry) == 1)):
-        raise DataError(
-            f"The expected information is not defined under {obstacle}. Leave out `scheme`, and "
-            "give a `censor_at` that comes close to it."
-        )
-    return plan_of(design, weights, censor_at, entry, scheme)
-
-
-def plan_of(
-    design: Design,
-    weights: Array,
-    censor_at: Array | None,
-    entry: Array | None = None,
-    scheme: Scheme | None = None,
-) -> Plan:
-    """Rows that are alike need their expectations taken only once."""
-    if censor_at is not None and not is_traced(censor_at) and (censor_at == censor_at[0]).all():
-        censor_at = None if censor_at[0, 0] == np.inf else censor_at[:1]
-    if design.distinct_with(censor_at, entry) == 1:
-        weights = weights.sum(axis=0, keepdims=True)
-    if scheme is not None:
-        return Plan(design, weights, None, scheme.moments(entry))
-    return Plan(design, weights, censor_at, None if entry is None else Quadrature(censor_at, entry))
-
-
 def _check_marked(density: Density, sample: Sample, values: Array, censor_at: Array | None) -> None:
     if censor_at is None or density.support.discrete or is_traced((values, censor_at)):
         return
@@ -205,22 +152,12 @@ def _check_marked(density: Density, sample: Sample, values: Array, censor_at: Ar
         )
 
 
-def _covers_support(density: Density, design: Design, above: Array, up_to: Array) -> Array:
-    """Which intervals (n, R) hold the whole support, and so have probability one.
-
-    They get no weight in the likelihood, since `logsf` need not be valid outside the support.
-    """
-    lowest, highest = density.widest_ends(design.features)
-    holds_lowest = above < lowest if density.support.discrete else above <= lowest
-    return holds_lowest & (up_to >= highest)
-
-
 def _sorted_rows(density: Density, rows: Part, lower: Array, upper: Array) -> list[Part]:
     """The exact and the censored among the rows, whose bounds are (n, R)."""
     weights, censored = 1.0 if rows.weights is None else rows.weights, lower < upper
     if rows.entry is not None:
         lower = namespace(lower, rows.entry).maximum(lower, rows.entry)
-    informative = censored & ~_covers_support(density, rows.design, lower, upper)
+    informative = censored & ~covers_support(density, rows.design, lower, upper)
     tails = _censored_part(rows, censored, weights * informative, lower, upper)
     return [rows._replace(weights=weights * ~censored), tails]
 
