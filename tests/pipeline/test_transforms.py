@@ -136,11 +136,13 @@ def test_a_bare_grad_compiles_no_solver(monkeypatch):
     monkeypatch.setattr(TracedBackend, "newton", None)
     x, model = np.array([0.5, 1.0, 2.5]), wf.families.exponential
 
-    def rate(x):
-        return wf.fit(model, x, prior=wf.priors.flat()).params["rate"]
+    def rate(x, prior_rate):
+        return wf.fit(model, x, prior=wf.priors.gamma(1.0, prior_rate)).params["rate"]
 
-    np.testing.assert_allclose(jax.grad(rate)(x), -4 / x.sum() ** 2, rtol=1e-7)
-    assert np.isnan(jax.value_and_grad(rate)(-x)[0])
+    # The estimate is (n + 1) / (Σx + the prior's rate).
+    value_and_slopes = jax.value_and_grad(rate, (0, 1))
+    np.testing.assert_allclose(np.hstack(value_and_slopes(x, 1.0)[1]), -4 / 5**2, rtol=1e-7)
+    assert np.isnan(value_and_slopes(-x, 1.0)[0])
 
 
 def test_jitted_fit_matches_the_closed_forms():

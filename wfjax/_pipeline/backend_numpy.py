@@ -88,6 +88,8 @@ class NumPyBackend(Backend):
         """Whether there is one sample, whose criterion can be evaluated on scalars."""
         if len(self.replicates) > 1 or settings.box is not None or settings.held is not None:
             return False
+        if criterion.prior.traced:  # The one graph of the whole criterion cannot read those values.
+            return False
         plan = self.observed.plan
         rows_alike = plan is not None and len(plan.weights) == 1
         return is_one_sum(criterion, self.observed) and (rows_alike or not criterion.adjusted)
