@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import answers, batches, compiled, latency, regression, schemes, studies
+from benchmarks import answers, batches, cold, compiled, latency, regression, schemes, studies
 
 GROUPS = {
     "weibull": batches.weibull_rows,
@@ -17,6 +17,7 @@ GROUPS = {
     "study": studies.paper_rows,
     "answers": answers.rows,
     "latency": latency.rows,
+    "cold": cold.rows,
     "scale": studies.scale_rows,
 }
 

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.stats
 
 import wfjax as wf
-from benchmarks import cold
 from benchmarks.batches import PRIOR, weibull
 from benchmarks.measure import Row, agreement, in_new_process, race, seconds
 from benchmarks.yardstick import fit_weibull
@@ -55,4 +54,3 @@ def rows() -> Iterator[Row]:
         first.best / trivial.best,
         ("≤", 5),
     )
-    yield from cold.rows()

@@ -158,6 +158,16 @@ def test_type_two_under_jit():
     assert np.isnan(se(times + censored))
 
 
+def test_grad_in_the_ends_of_censored_rows():
+    """The exponential's codelength holds rate × each lower end."""
+
+    def length(lower):
+        data = wf.intervals(lower, jnp.array([1.0, np.inf]).at[0].set(lower[0]))
+        return wf.codelength(families.exponential, data, {"rate": 2.0}, censor_at=3.0)
+
+    assert_allclose(jax.grad(length)(jnp.array([1.0, 3.0])), [2.0, 2.0], 1e-7)
+
+
 def test_grouped_counts_are_a_multinomial():
     edges = np.array([-1, 0, 2, 5, np.inf])
 

@@ -41,7 +41,7 @@ def breaks_design(density: Density, sample: Sample, observed: Observed) -> Mask:
         bad = bad | ~(seen.lower <= seen.upper)
     if sample.censor_at is not None:
         bad = bad | ((seen.lower == seen.upper) & (sample.values > sample.censor_at))
-        if is_traced(seen[:2]):
+        if is_traced(seen.lower < seen.upper):
             bad = bad | ((seen.lower < seen.upper) & (seen.upper < np.inf))
     if sample.entry is not None:
         bad = bad | namespace(sample.entry).isnan(sample.entry)

@@ -166,7 +166,12 @@ def _censored_part(whole: Part, censored: Mask, weights: Array, lower: Array, up
     design, entry = whole.design, whole.entry
     if is_traced(censored):  # `breaks_design` sees to it that these are right-censored.
         return Part(design, weights, above=lower, entry=entry)
-    if design.distinct_with(entry) == 1 and not is_traced((weights, lower)):
+    if is_traced((lower, upper)):  # As under `grad`, which leaves comparisons to be seen.
+        upper = namespace(upper, censored).where(censored, upper, np.inf)
+        return Part(
+            design, weights, ABSENT, lower, upper if (upper < np.inf).any() else None, entry
+        )
+    if design.distinct_with(entry) == 1 and not is_traced(weights):
         # Like rows in one interval have one probability, so few intervals need only their counts.
         ends = {"above": lower[censored][:, None], "up to": upper[censored][:, None]}
         if (kinds := Kinds.among(ends, most=len(lower))) is not None:
