@@ -189,3 +189,13 @@ def test_what_fix_refuses():
             families.weibull.fix(**values)
     with pytest.raises(wf.ModelError, match="'k'"):
         wf.fit(families.weibull.fix(k=1), TIMES, init={"k": 2.0})
+
+
+def test_data_that_are_impossible_on_the_boundary_have_an_infinite_ratio():
+    for model, data, null in [
+        (families.poisson, [1, 0, 2, 1], {"rate": 0}),
+        (families.bernoulli, [1, 0, 1, 1], {"p": 1}),
+        (families.normal, TIMES, {"sigma": 0}),
+    ]:
+        found = wf.fit(model, data, method="ml").test(null, "bootstrap")
+        assert (found.statistic, found.pvalue) == (np.inf, 0)

@@ -1,17 +1,21 @@
-"""The mean of a density, with derivatives in its parameters. It is NaN where it is not finite.
+"""The mean of a density, with derivatives in its parameters.
 
 The density times a positive function is one more unnormalised density, so the quadrature's own
-moments give the derivatives of its mass, and the quadrature's own check tells if it diverges.
+moments give the derivatives of its mass, and the quadrature's own check tells if it settles.
+The mean is infinite if one tail is too heavy, and NaN if both are or if it does not settle.
 """
+
+import functools
 
 import numpy as np
 
 from wfjax._core.arrays import ABSENT, Array, abs, in_parts, put
 from wfjax._core.scale import Terms, composed, minus
 from wfjax._expect.distribution import Distribution
-from wfjax._expect.integrate import FULL, TOLERANCE
+from wfjax._expect.integrate import FULL, QUICK, TOLERANCE
 from wfjax._expect.moments import from_nodes
 from wfjax._expect.nodes import Rule, evaluate, in_pieces, place_nodes, without_empty
+from wfjax._expect.power_tail import PowerTail
 
 _ELEMENTS = 1 << 18  # Nodes times lanes times entries of the Hessian, at one time.
 
@@ -20,22 +24,27 @@ def mean(distribution: Distribution, order: int) -> Terms:
     """On the free scale of the support."""
     m, count = distribution.members.eta.shape
     found: Terms = [np.full((m,) * depth + (count,), np.nan) for depth in range(order + 1)]
-    for rule in FULL.rules:
-        if not (lanes := np.flatnonzero(np.isnan(found[0]))).size:
-            break
+    below, above = (PowerTail.of(distribution, side, 0).diverges for side in (-1, 1))
+    is_certain = distribution.scale.lower == distribution.scale.upper
+    found[0][(below & ~above) | is_certain], found[0][above & ~below] = -np.inf, np.inf
 
-        def of_part(part: slice, lanes: np.ndarray = lanes, rule: Rule = rule) -> Terms:
-            return _by_rule(distribution.on(lanes[part]), order, rule)
-
+    attempts = [(rule, True) for rule in QUICK.rules] + [(rule, False) for rule in FULL.rules]
+    for rule, by_slopes in attempts:
+        wanted = np.isnan(found[0]) & ~below & (distribution.members.has_valley | (not by_slopes))
+        if not (lanes := np.flatnonzero(wanted)).size:
+            continue
+        of_part = functools.partial(_by_rule, distribution.on(lanes), order, rule, by_slopes)
         put(found, lanes, in_parts(of_part, lanes.size, _ELEMENTS // (rule.nodes * m**order)))
     return found
 
 
-def _by_rule(distribution: Distribution, order: int, rule: Rule) -> Terms:
+def _by_rule(lanes: Distribution, order: int, rule: Rule, by_slopes: bool, part: slice) -> Terms:
+    distribution = lanes.on(np.arange(len(lanes.members.mode))[part])
     density, scale, members = distribution.density, distribution.scale, distribution.members
-    region, pieces = distribution.support, 1
+    region, pieces = distribution.slopes() if by_slopes else (distribution.support, 1)
     if rule.split:
-        region, pieces = in_pieces(density, region)
+        region, each = in_pieces(density, region)
+        pieces *= each
     region, empty = without_empty(density, region)
     nodes = place_nodes(density, region, rule)
     log_density, *slopes = evaluate(density, region, nodes.points, order)
@@ -56,6 +65,11 @@ def _by_rule(distribution: Distribution, order: int, rule: Rule) -> Terms:
         settled = moments.error <= TOLERANCE
         return [np.where(settled, term, np.nan) for term in moments.log_mass_derivatives()]
 
+    def log_moment(distance: Array, side: int) -> Terms:
+        """`log_integral`, of a factor that grows as the distance does on that side of the mode."""
+        tail = PowerTail.of(distribution, side, order)
+        return tail.with_remainder(log_integral(tail.faded(distance)))
+
     def distance_from(origin: Array) -> Array:
         return stacked(nodes.points.anchor) - origin + stacked(nodes.points.offset)
 
@@ -68,10 +82,10 @@ def _by_rule(distribution: Distribution, order: int, rule: Rule) -> Terms:
         larger = (np.hypot(distance, members.spread) + abs(distance)) / 2
         smaller = members.spread**2 / 4 / larger
         factors = np.where(distance > 0, larger, smaller), np.where(distance > 0, smaller, larger)
-        logs = [minus(log_integral(factor), whole) for factor in factors]
+        logs = [minus(log_moment(factors[0], 1), whole), minus(log_moment(factors[1], -1), whole)]
         shift = minus(*(composed(terms, *[np.exp(terms[0])] * 3) for terms in logs))
         return [members.mode + shift[0], *shift[1:]]
     above = np.where(np.isfinite(scale.lower), distance_from(scale.lower), 1.0)
     below = np.where(np.isfinite(scale.upper), -distance_from(scale.upper), 1.0)
-    free = minus(log_integral(above), log_integral(below))
+    free = minus(log_moment(above, 1), log_moment(below, -1))
     return [np.where(np.isnan(whole[0]) | scale.is_line, np.nan, free[0]), *free[1:]]

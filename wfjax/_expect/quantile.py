@@ -11,6 +11,9 @@ _MAX_ROUNDS = 200  # Enough to stride out along a Cauchy's tail, and then to bis
 _ON_TARGET = 1e-6  # In the log-odds. One more Newton step follows, which squares it.
 # Where float64 holds no value of x that is nearer, a gap of this size in the log-odds will do.
 _AS_NEAR_AS_FLOATS_GO = 1e-3
+_NOISE = 1e-9  # In the log-odds: what the quadrature may leave.
+# As shares of the way from the mode. In a valley between two humps, Newton's step is vast.
+_LAST_STEP, _LONGEST_STEP = 1e-4, 1e3
 _TIE = 1e-11  # In the log-odds: a distribution function so close to p has reached it.
 _STEP = 1e-4  # Of the central difference in x, as a share of the scale on which the tail changes.
 
@@ -86,15 +89,18 @@ def _root(distribution: Distribution, target: Array) -> Array:
         low, high = np.where(is_above, low, free), np.where(is_above, free, high)
 
         # In a light tail the log-odds grow exponentially, and their arcsinh is nearly straight.
-        slope = _rate(odds, log_density + scale.log_slope(free)) / np.hypot(1, odds)
-        newton = free + (np.arcsinh(target) - np.arcsinh(odds)) / slope
-        outward = free + np.where(is_above, -1, 1) * (stride + abs(free - start))
+        rate, way = _rate(odds, log_density + scale.log_slope(free)), stride + abs(free - start)
+        newton = free + (np.arcsinh(target) - np.arcsinh(odds)) * np.hypot(1, odds) / rate
+        outward = free + np.where(is_above, -way, way)
         fallback = np.where(np.isinf(high - low), outward, (low + high) / 2)
-        onward = np.where((newton >= low) & (newton <= high), newton, fallback)
+        usable = (newton >= low) & (newton <= high) & (abs(newton - free) < _LONGEST_STEP * way)
+        onward = np.where(usable, newton, fallback)
 
         stuck, gap = scale.from_free(onward) == x, abs(odds - target)
         found = running & (gap < np.where(stuck, _AS_NEAR_AS_FLOATS_GO, _ON_TARGET))
+        # Where the distribution function is level at p, no digit tells where the root lies.
+        found &= ~(np.maximum(gap, _NOISE) > _LAST_STEP * way * rate)
         root[found] = np.where(np.isfinite(newton), newton, free)[found]
-        running &= ~found & ~(stuck & (onward == free))
+        running &= ~found & ~(stuck & (onward == free)) & ~(gap < _NOISE)
         free = onward
     return root

@@ -13,7 +13,7 @@ _NODES, _WEIGHTS = legendre.leggauss(8)  # The gaps in a sample are short agains
 
 
 def swept_log_odds(distribution: Distribution, x: Array) -> Array:
-    """At `x` (n, lanes). NaN on a lane whose gaps and two tails do not add up to one."""
+    """At `x` (n, lanes). NaN on a lane with a valley, or whose gaps and tails do not sum to 1."""
     region, order = distribution.support, np.argsort(x, axis=0)
     rising, interval = np.take_along_axis(x, order, axis=0), Interval(*region[2:])
     line = interval.coordinate(rising)
@@ -30,6 +30,7 @@ def swept_log_odds(distribution: Distribution, x: Array) -> Array:
     above = np.vstack([last, gaps[::-1]]).cumsum(axis=0)[::-1]
     inside = (rising[0] > region.lower) & (rising[-1] < region.upper)
     sound = inside & (abs(below[-1] + last - 1) < TOLERANCE) & (first * last > 0)
+    sound &= ~distribution.members.has_valley
     found = np.empty(x.shape)
     np.put_along_axis(found, order, np.where(sound, np.log(below / above), np.nan), axis=0)
     return found

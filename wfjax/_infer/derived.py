@@ -107,7 +107,7 @@ def derive(
     z, source = intervals.normal_quantile(level), intervals.covariance_kind(kind)
     free, free_se, variance, free_bias = _expand(fitted, quantity, source)
     scale = quantity.scale(np.arange(quantity.size)[:, None], fitted.replicates)
-    free = np.where(np.isinf(free) & scale.is_line, np.nan, free)
+    free = np.where(np.isinf(scale.from_free(free)), np.nan, free)
     _check(fitted, quantity, free, free_se)
 
     slope = np.exp(scale.log_slope(free))
@@ -188,6 +188,9 @@ def _check(fitted: Fitted, quantity: Quantity, free: Array, se: Array) -> None:
             'the covariance is not defined there. Try kind="bootstrap".',
             RuntimeWarning,
         )
+    if quantity.why_level and (level := np.isfinite(free) & (se == 0)).any():
+        where = f" for {level.sum():,} of {level.size:,} values" * (level.size > 1)
+        warn(f"{subject} has a gradient of nil{where}. {quantity.why_level}", RuntimeWarning)
     if quantity.why_at_limit and np.isinf(free).any():
         warn(quantity.why_at_limit, RuntimeWarning)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from wfjax._core.arrays import Array, diagonal, in_parts, put, take
+from wfjax._core.arrays import Array, Mask, diagonal, in_parts, put, take
 from wfjax._core.linear import invert, times
 from wfjax._core.warn import warn
 from wfjax._infer.about import BOOTSTRAP
@@ -33,6 +33,7 @@ _TITLES = {
 }
 # An end of a constraint has no free coordinate. A null there is held so many standard errors in.
 _INSIDE_THE_EDGE = 1e-9
+_FARTHER_INSIDE = 1e3  # So many times as far in, a criterion with a finite limit is much the same.
 
 
 def hypothesis_test(fitted: Fitted, null: Any, kind: str, resampling: Resampling) -> Outcome:
@@ -55,8 +56,8 @@ def hypothesis_test(fitted: Fitted, null: Any, kind: str, resampling: Resampling
             notes.append("The likelihood is penalised, or its score adjusted, as in the fit.")
 
     if kind == "bootstrap":
-        pvalue = np.full(len(statistic), np.nan)
-        for place in np.flatnonzero(~np.isnan(statistic)):
+        pvalue = np.where(statistic == np.inf, 0.0, np.nan)
+        for place in np.flatnonzero(np.isfinite(statistic)):
             task = fitted.replicates[place], restricted[:, place], resampling
             resampled = [
                 _of_resamples(
@@ -67,7 +68,10 @@ def hypothesis_test(fitted: Fitted, null: Any, kind: str, resampling: Resampling
             found = bootstrap_pvalue(float(statistic[place]), np.concatenate(resampled))
             pvalue[place], failures[place] = found
         resampling.warn_of(failures)
-        notes += resampling.notes(failures)
+        if np.isfinite(statistic).any():
+            notes += resampling.notes(failures)
+        if np.isinf(statistic).any():
+            notes.append("Where the statistic is infinite, the data are impossible under the null.")
     else:
         pvalue = chdtrc(df, statistic)
         if fitted.on_boundary:
@@ -116,7 +120,10 @@ def _of_estimates(
         if kind == "score":
             return _score(surface, held, null), surface.theta_at(null.free)
         least = surface.evaluate(criterion.chart.to_free(fitted.theta[:, part])).value
-        return _ratio(null, least), surface.theta_at(null.free)
+        ratio = _ratio(null, least)
+        if (lower | upper).any():
+            ratio[_is_impossible(surface, null, lower | upper, values[:, None])] = np.inf
+        return ratio, surface.theta_at(null.free)
 
     size = replicates_per_part(criterion, problem.observed)
     statistic, restricted = in_parts(of_part, len(fitted.replicates), size)
@@ -140,6 +147,17 @@ def _restricted(surface: Surface, held: np.ndarray, theta: Array) -> Point:
         starts = best_candidates(some.criterion, some.observed, theta[:, again], held[:, 0])
         put(best, again, some.improved(take(best, again), held, [*map(chart.to_free, starts)]))
     return best
+
+
+def _is_impossible(surface: Surface, null: Point, on_edge: Mask, edge: Array) -> Mask:
+    """Whether the criterion climbs on the way to a null on an edge, and has no value there."""
+    theta = surface.theta_at(null.free)
+
+    def value_at(depth: float) -> Array:
+        moved = np.where(on_edge, edge + depth * (theta - edge), theta)
+        return surface.evaluate(surface.criterion.chart.to_free(moved)).value
+
+    return (null.value > value_at(_FARTHER_INSIDE) + NOISE) & ~np.isfinite(value_at(0.0))
 
 
 def _ratio(null: Point, least: Array) -> Array:

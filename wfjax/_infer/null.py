@@ -1,27 +1,30 @@
 """A null hypothesis, read and checked."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from wfjax._core.errors import ModelError
+from wfjax._data.convert import is_a
 from wfjax._infer.about import About
 from wfjax._model.domain import Domain, spell
 from wfjax._model.layout import read_values
-from wfjax._model.signature import check_names
+from wfjax._model.signature import check_names, listed
 
 
 def read_null(null: Any, about: About) -> np.ndarray:
     """The value (d,) of each parameter that it holds, and NaN for the others."""
-    layout, given = about.layout, read_values(null, "null")
-    if not given:
-        raise ModelError(
-            f'`null` is empty. Give a value to test, as in {{"{about.labels[0]}": 1}}.'
-        )
+    layout = about.layout
     # A label such as "beta[1]" serves even where columns have given the element another.
     places: dict[str, Any] = {label: i for i, label in enumerate(layout.labels({}))}
     places |= layout.unflatten(np.arange(layout.size))
     places |= {label: i for i, label in enumerate(about.labels)}
+    given = read_values(_by_element(null, places), "null")
+    if not given:
+        raise ModelError(
+            f'`null` is empty. Give a value to test, as in {{"{about.labels[0]}": 1}}.'
+        )
     check_names(given, places, "`null`", "the fit has")
 
     values = np.full(layout.size, np.nan)
@@ -35,6 +38,35 @@ def read_null(null: Any, about: About) -> np.ndarray:
             raise ModelError(f"`null` holds {name!r} twice, under two names. Keep one.")
         values[places[name]] = value
     return values
+
+
+def _by_element(null: Any, places: Mapping[str, Any]) -> Any:
+    """The null, with each value that has labels of its own spread over the elements they name."""
+    if not isinstance(null, Mapping):
+        return null
+    spread = {}
+    for name, value in null.items():
+        entries = [(name, value)]
+        if name in places and (isinstance(value, Mapping) or is_a(value, "pandas", "Series")):
+            entries = [(_element(name, key, places), each) for key, each in value.items()]
+        for label, each in entries:
+            if label in spread:
+                raise ModelError(f"`null` holds {label!r} twice. Keep one.")
+            spread[label] = each
+    return spread
+
+
+def _element(name: str, key: Any, places: Mapping[str, Any]) -> str:
+    own = [
+        k for k, place in places.items() if not np.ndim(place) and place in np.ravel(places[name])
+    ]
+    for label in (key, f"{name}[{key}]"):
+        if label in own:
+            return label
+    raise ModelError(
+        f"`null[{name!r}]` has the label {key!r}, but the elements of {name!r} are {listed(own)}. "
+        "Use those labels, or give a plain array in the order of `fit.names`."
+    )
 
 
 def check_range(

@@ -10,12 +10,13 @@ from wfjax._core.errors import DataError
 from wfjax._core.scale import POSITIVE, UNIT, Scale, Terms
 from wfjax._data.columns import read_column
 from wfjax._data.intake import Rows, Sample, covariate_names, read_design
-from wfjax._data.labels import naming_rows
+from wfjax._data.labels import labelled, naming_rows
 from wfjax._expect.distribution import Distribution, range_of
 from wfjax._expect.mean import mean
 from wfjax._expect.quantile import continuous_quantile, discrete_quantile
 from wfjax._infer.about import About
 from wfjax._infer.quantity import Quantity
+from wfjax._model.density import Density
 from wfjax._model.design import Design
 from wfjax._model.signature import listed
 
@@ -50,7 +51,8 @@ class Prediction(Quantity):
             self._covariates = {name: value[None] for name, value in new.covariates.items()}
             count, labels = new.count, new.row_labels
             with naming_rows(labels):
-                self.density.design(self._covariates)  # It checks those that serve as indices.
+                design = self.density.design(self._covariates)  # It checks any indices.
+            _check_support(self.density, design, count or 1, labels)
         elif sample.covariates:
             count = sample.values.shape[1]
 
@@ -109,6 +111,10 @@ class Prediction(Quantity):
 
 class Quantile(Prediction):
     name, argument = "quantile", "p"
+    why_not_finite = (
+        f"{_UNSETTLED} Or p falls in a gap between two modes, where the distribution function is "
+        "level: ask for a p on either side."
+    )
 
     def __init__(self, about: About, covariates: Any, at: Any) -> None:
         super().__init__(about, covariates, at)
@@ -176,6 +182,24 @@ def _paired(at: np.ndarray, count: int | None, name: str) -> tuple[np.ndarray, .
             f"`{name}` has shape {at.shape}, and the covariates have {count} rows. Give one value, "
             f"or one for each row. For every value at every row, give a column: {name}[:, None]."
         ) from None
+
+
+def _check_support(density: Density, design: Design, count: int, labels: Any) -> None:
+    """New covariates, such as a number of trials, can set ends that no distribution has."""
+    lower, upper = (
+        np.broadcast_to(e, (count, 1))[:, 0] for e in density.widest_ends(design.features)
+    )
+    valid, needed = lower < upper, "the lower end below the upper"
+    if density.support.discrete:
+        valid = (lower <= upper) & (lower == np.floor(lower)) & (upper == np.floor(upper))
+        needed = "whole numbers as ends, the lower no larger than the upper"
+    if not valid.all():
+        row = int(valid.argmin())
+        raise DataError(
+            f"At {labelled('row', row, labels)} of `covariates`, the support runs from "
+            f"{lower[row]:g} to {upper[row]:g}, but it needs {needed}. Correct the covariate that "
+            "sets the end, such as `trials`."
+        )
 
 
 def _new_rows(about: About, sample: Sample, given: Any) -> Rows:

@@ -9,15 +9,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import checkify
 
 from wfjax._core.arrays import Array, in_parts
 from wfjax._core.errors import ModelError
 from wfjax._core.scale import LINE, Scale, Terms
+from wfjax._graph.definition import Definition
 from wfjax._graph.node import Node, variable
 from wfjax._graph.program import Inputs, LaneMap, Program, name_variables
-from wfjax._model.layout import Layout
+from wfjax._infer.about import About
+from wfjax._infer.fitted import Fitted
 from wfjax._model.signature import Signature
 from wfjax._model.source import _define
+
+# `_define` has the right remedy for these. For any other it has that of a log-density.
+_NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 class Quantity(abc.ABC):
@@ -33,6 +43,7 @@ class Quantity(abc.ABC):
     why_not_finite: str  # The cause and the remedy.
     why_no_derivative = ""  # Empty if it has derivatives.
     why_at_limit = ""  # Empty if a value at an end of its range is certain.
+    why_level = ""  # Empty if a value with no gradient is certain.
 
     @property
     def size(self) -> int:
@@ -50,8 +61,13 @@ class Function(Quantity):
     """A JAX function of named parameters."""
 
     why_not_finite = "The function is NaN or infinite there. Check where it is valid."
+    why_level = (
+        "The standard error is then nil, and the Wald interval has no width. Unless the value is "
+        'a constant, as it is not for a step, that understates the doubt: use kind="bootstrap".'
+    )
 
-    def __init__(self, function: Callable[..., Any], layout: Layout) -> None:
+    def __init__(self, function: Callable[..., Any], fitted: Fitted) -> None:
+        layout = fitted.about.layout
         if not callable(function):
             raise TypeError(
                 "`function` must be a function of named parameters, such as "
@@ -61,16 +77,62 @@ class Function(Quantity):
         signature = Signature(function, "`function`")
         if not (signature.open or set(signature.names) & set(layout.names) or signature.required):
             raise ModelError(f"`function` takes none of the parameters {list(layout.names)}.")
-        (self._root,) = _define(signature, signature.role, [], self._parameters, None).as_written()
+        definition = _traced(signature, self._parameters, fitted.about)
+        (self._root,) = definition.as_written()
         self.name = getattr(function, "__name__", "function").replace("<lambda>", "function")
         self.shape = self._root.shape
         places = np.ndindex(self.shape)
         self.index = {"quantity": [f"{self.name}{list(place) or ''}" for place in places]}
+        if len(fitted.replicates):
+            _check_indices(definition, fitted)
+            if self.shape and (labels := self._own_parameters(fitted)):
+                self.index = {"quantity": labels}
+
+    def _own_parameters(self, fitted: Fitted) -> list[str]:
+        """The label of each element's parameter, if each is a function of one of its own."""
+        if self.size > len(fitted.theta):
+            return []
+        elements = np.arange(self.size)[:, None]
+        moves = self.terms(fitted.theta[:, :1], elements, fitted.replicates[:1], 2)[1][..., 0] != 0
+        if (moves.sum(axis=0) != 1).any() or (moves.sum(axis=1) > 1).any():
+            return []
+        return [fitted.about.labels[place] for place in moves.argmax(axis=0)]
 
     def terms(self, theta: Array, elements: Array, replicates: Array, order: int) -> Terms:
         found = _derivatives(self._root, self._parameters, order)({"#theta": theta.T})
         lanes = np.arange(theta.shape[1])
         return [np.moveaxis(np.asarray(term)[lanes, elements], (0, 1), (-2, -1)) for term in found]
+
+
+def _traced(signature: Signature, parameters: tuple[Node, ...], about: About) -> Definition:
+    try:
+        return _define(signature, signature.role, [], parameters, None)
+    except ModelError as error:
+        if (cause := error.__cause__) is None or isinstance(cause, _NOT_TRACEABLE):
+            raise
+        raise ModelError(
+            "`function` cannot be evaluated. It must return a number, an array or a list, and not "
+            f"a dict. {_what_it_gets(about)}\n{type(cause).__name__}: {str(cause).splitlines()[0]}"
+        ) from cause
+
+
+def _check_indices(definition: Definition, fitted: Fitted) -> None:
+    """JAX would silently take the last element for any beyond it."""
+    values = fitted.about.layout.unflatten(fitted.theta[:, 0]).values()
+    failure, _ = checkify.checkify(definition, checkify.index_checks)(*values)
+    if message := failure.get():
+        raise ModelError(
+            f"`function` indexes past the end of an array. {_what_it_gets(fitted.about)}\n{message}"
+        )
+
+
+def _what_it_gets(about: About) -> str:
+    pairs = zip(about.layout.names, about.layout.shapes, strict=True)
+    shapes = ", ".join(f"{name}: {shape or 'scalar'}" for name, shape in pairs)
+    return (
+        f"It gets plain arrays ({shapes}). Index them by position from 0, in the order of "
+        "`fit.names`, and not by label."
+    )
 
 
 @functools.lru_cache(maxsize=64)

@@ -205,7 +205,8 @@ class Fit:
             seed: As for `confint`.
 
         Raises:
-            ModelError: JAX cannot trace the function, or it has no value at the estimate.
+            ModelError: JAX cannot trace the function, it indexes past the end of an array, or it
+                has no value at the estimate.
             ValueError: A single fit failed.
 
         Examples:
@@ -214,7 +215,8 @@ class Fit:
             >>> print(f"{square.estimate:.3f} {square.se:.3f} {square.corrected:.3f}")
             9.000 6.000 8.000
         """
-        fitted, quantity = self._fitted("`derive`"), Function(function, self._about.layout)
+        fitted = self._fitted("`derive`")
+        quantity = Function(function, fitted)
         return derive(fitted, quantity, level, kind, Resampling(resamples, seed))
 
     @quiet
@@ -363,7 +365,8 @@ class Fit:
         """Test that some parameters have given values, with the others left free.
 
         Args:
-            null: The values, by parameter or by a label of `names`.
+            null: The values, by parameter or by a label of `names`. A dict or a pandas Series for
+                an array parameter is read by its labels.
             kind: "ratio" for twice the rise in the criterion that was minimised, "wald", or
                 "score", each against χ². "bootstrap" takes the ratio's distribution from resamples
                 of the fit under the null, which suits a small sample or a null on a boundary.
