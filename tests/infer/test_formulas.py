@@ -3,6 +3,7 @@
 import pickle
 import sys
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -88,7 +89,7 @@ def test_other_tables_and_the_dot():
         ("y ~ x", FRAME.assign(y=FRAME.y.mask(FRAME.y == 7)), "'y' is missing"),
         ("y ~ center(x)", FRAME.assign(x=FRAME.x.mask(FRAME.y == 7)), "'x' is missing"),
         ("y ~ np.log(x - 1)", FRAME, r"np.log\(x - 1\)"),
-        ("y ~ dose", FRAME, "dose"),
+        ("y ~ dose", FRAME, r"\['y', 'x', 'g'\].*dose"),
         ("y ~ C(g, levels=['a', 'b'])", FRAME, "'c'"),
         ("g ~ x", FRAME, "one column of numbers"),
         ("x + g", FRAME, "one response"),
@@ -126,3 +127,79 @@ def test_a_formula_needs_a_regression_and_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "formulaic", None)
     with pytest.raises(ImportError, match=r"wfjax\[formula\]"):
         wf.fit(POISSON, "y ~ x", covariates=FRAME)
+
+
+WHOLE = FRAME.assign(x=[5, 10, 15, 20] * 3, k=np.repeat([1, 2, 3], 4))
+
+
+def slopes(formula, frame):
+    return wf.fit(POISSON, formula, covariates=frame, method="ml").params["beta"]
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "Int8", "float16", object])
+def test_narrow_numbers_do_not_overflow(dtype):
+    frame = WHOLE.astype({"x": dtype})
+    fit = wf.fit(POISSON, "y ~ I(x**2)", covariates=frame, method="ml")
+    assert_allclose(fit.params["beta"], slopes("y ~ z", WHOLE.assign(z=WHOLE.x**2.0)))
+    assert_allclose(fit.params["beta"][1], 0.00130, atol=5e-6)
+    assert_allclose(fit.mean(frame[3:4]).estimate, np.exp(fit.params["beta"] @ [1, 400]))
+
+
+def test_products_do_not_overflow_and_levels_stay_whole():
+    for dtype, unit in [("int32", 10**5), ("int64", 10**10)]:
+        frame = WHOLE.assign(x=WHOLE.x * unit, k=WHOLE.k * unit).astype({"x": dtype, "k": dtype})
+        assert_allclose(slopes("y ~ x:k", frame) * [1, unit**2.0], slopes("y ~ x:k", WHOLE), 1e-6)
+    fit = wf.fit(POISSON, "y ~ C(k)", covariates=WHOLE.astype({"k": "int8"}))
+    assert fit.names == ["Intercept", "C(k)[T.2]", "C(k)[T.3]"]
+    assert_allclose([fit.mean({"k": k}).estimate for k in (3, 3.0)], 7.5)
+
+
+def test_decimals_are_numbers():
+    table = pl.DataFrame(FRAME.to_dict("list")).with_columns(pl.col("x").cast(pl.Decimal(4, 1)))
+    fit = wf.fit(POISSON, "y ~ x + g", covariates=table)
+    assert_allclose(fit.params["beta"][1], 0.30749557028)
+    for new in (table[-1], FRAME[-1:].astype({"x": object})):
+        assert_allclose(fit.mean(new).estimate, fit.mean().estimate[-1])
+    with pytest.warns(UserWarning, match="'x' looks like numbers.*'0,5'"):
+        slopes("y ~ x", FRAME.assign(x=["0,5", "1", "1,5", "2"] * 3))
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["I(x - x.mean())", "I(x / np.std(x))", "I(x / x.std())", "I(x / x.max())", "x.cumsum()"],
+)
+def test_a_coding_that_depends_on_the_other_rows_does_not_predict(term):
+    fit = wf.fit(POISSON, f"y ~ {term}", covariates=WHOLE, method="ml")
+    for new in (15, [5, 15]):
+        with pytest.raises(wf.DataError, match=r"other rows.*center\(x\)"):
+            fit.mean({"x": new})
+
+
+def test_a_labelled_null_is_read_by_its_labels():
+    fit = wf.fit(POISSON, "y ~ x", covariates=WHOLE, method="ml")
+    assert_allclose(fit.mean({"x": 20}).estimate, 5.688, atol=5e-4)
+    for null in ({"x": 0.0, "Intercept": 1.5}, {1: 0.0, 0: 1.5}):
+        for kind in (dict, pd.Series):
+            assert_allclose(fit.test({"beta": kind(null)}, "wald").statistic, 1.668, atol=5e-4)
+    assert fit.test({"beta": pd.Series({"x": 0.0})}).df == 1
+    with pytest.raises(wf.ModelError, match=r"'dose'.*'Intercept', 'x'"):
+        fit.test({"beta": pd.Series({"dose": 0.0, "Intercept": 1.5})})
+
+
+def test_a_function_of_the_coefficients():
+    fit = wf.fit(POISSON, "y ~ x", covariates=WHOLE, method="ml")
+    ratios = fit.derive(lambda beta: jnp.exp(beta[::-1])).to_frame()
+    assert_allclose(ratios.estimate[fit.names], np.exp(fit.params["beta"]))
+    assert fit.derive(lambda beta: beta.cumsum()).to_frame().index[1] == "function[1]"
+    for function, message in [
+        (lambda beta: beta[5], "past the end"),
+        (lambda beta: beta[-3], "past the end"),
+        (lambda beta: jnp.exp(beta)[2], "past the end"),
+        (lambda beta: beta[np.array([0, 2])], "past the end"),
+        (lambda beta: beta["x"], "by position"),
+        (lambda beta: {"slope": beta[1]}, "not a dict"),
+    ]:
+        with pytest.raises(wf.ModelError, match=message):
+            fit.derive(function)
+    with pytest.warns(RuntimeWarning, match="gradient of nil"):
+        fit.derive(lambda beta: beta[1] > 0)

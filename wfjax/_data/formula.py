@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import decimal
+import numbers
 import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
@@ -11,11 +13,14 @@ from typing import Any
 import numpy as np
 
 from wfjax._core.errors import DataError
+from wfjax._core.warn import warn
 from wfjax._data.convert import is_a, is_frame
 from wfjax._data.intake import covariate_names
 from wfjax._data.labels import labelled
 
 MATRIX = "X"  # The argument of the log-density that takes a formula's right side.
+_SAME = 1e-9  # As a share of a column's size: two codings that are closer differ only by rounding.
+_LIKE_A_NUMBER = r"\W*\d[\d\s.,']*(?:[eE][-+]?\d+)?\W*"  # Such as "1,5", "$1,200" or "12%".
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +31,8 @@ class Coding:
     spec: Any  # formulaic's `ModelSpec` of the right side.
     others: tuple[str, ...]  # The columns that the density takes as they are, such as `offset`.
     factors: tuple[str, ...]  # Those of the right side that did not hold numbers.
+    levels: tuple[str, ...]  # Those that `C` reads, whose whole numbers become labels.
+    fitted: Any  # The fitted rows of the columns that the formula reads.
 
     def covariates(self, table: Any) -> dict[str, Any]:
         """Those of new rows, coded as the fitted ones were."""
@@ -33,9 +40,38 @@ class Coding:
         _check_columns(frame, [*sorted(self.spec.required_variables), *self.others], self.formula)
         # formulaic would take a level that is a number for a measurement, and say nothing.
         frame = frame.astype({name: object for name in self.factors if _is_numeric(frame[name])})
+        measured = [name for name in self.fitted if name in frame and name not in self.factors]
+        frame = _with_wide_numbers(frame, measured, self.levels)
+        for name in self.spec.required_variables.difference(self.factors):
+            if not _is_numeric(frame[name]):
+                raise DataError(
+                    f"The column {name!r} held numbers in the fit, but now has the type "
+                    f"{frame[name].dtype}, with values like {frame[name].iloc[0]!r}. Give numbers."
+                )
+        return {MATRIX: self._row_by_row(frame), **{name: frame[name] for name in self.others}}
+
+    def _row_by_row(self, frame: Any) -> Any:
+        """The matrix, if new and fitted rows are coded the same together as they are apart."""
+        import pandas as pd
+
+        shared = [name for name in self.fitted if name in frame]
+        together = self._matrix(pd.concat([frame[shared], self.fitted[shared]], ignore_index=True))
+        # Alone, one row can have no coding at all, as under x / x.std().
+        with contextlib.suppress(DataError):
+            matrix, fitted = self._matrix(frame), self._matrix(self.fitted).to_numpy(float)
+            apart = np.vstack([matrix.to_numpy(float), fitted])
+            slack = _SAME * np.abs(fitted).max(axis=0)
+            if np.isclose(apart, together.to_numpy(float), _SAME, slack).all():
+                return matrix
+        raise DataError(
+            f"In {self.formula!r}, the coding of a row depends on the other rows, as it does under "
+            "x.mean() or np.std(x). So new rows cannot be coded as the fitted ones were. Fit with "
+            "`center(x)` or `scale(x)`, which keep the fitted values, or make the column yourself."
+        )
+
+    def _matrix(self, frame: Any) -> Any:
         with _explained(self.formula):
-            matrix = self.spec.get_model_matrix(frame, context={})
-        return {MATRIX: matrix, **{name: frame[name] for name in self.others}}
+            return self.spec.get_model_matrix(frame, context={})
 
 
 def read_formula(
@@ -58,13 +94,23 @@ def read_formula(
             raise DataError(
                 f'The formula {formula!r} needs one response and one right side, as "y ~ x" has.'
             )
+        words = {*re.findall(r"\w+", formula), *parsed.required_variables}
+        used, levels = [name for name in frame if name in words], _read_as_levels(sides, frame)
+        frame = _with_wide_numbers(frame, used, levels)
         try:
             # With no context, a name that is not a column cannot pick up one of the caller's.
             response, matrix = parsed.get_model_matrix(frame, context={}, na_action="raise")
         except ValueError:  # If a missing value is the cause, say where it is.
-            words = {*re.findall(r"\w+", formula), *parsed.required_variables}
-            _check_columns(frame, [name for name in frame if name in words], formula)
+            _check_columns(frame, used, formula)
             raise
+        except formulaic.errors.FactorEvaluationError as error:
+            if "NameError" not in str(error):
+                raise
+            raise DataError(
+                f"The formula {formula!r} has a name that is not among the columns "
+                f"{list(frame.columns)}. Match their case and spaces, and if they came from a "
+                f"file, check its separator and header. {error}"
+            ) from error
     predictors, responses = (side.model_spec.required_variables for side in (matrix, response))
     _check_columns(frame, sorted(predictors | responses), formula)
     if not matrix.shape[1]:
@@ -78,7 +124,59 @@ def read_formula(
     others = tuple(name for name in frame if name in offered and name not in reserved)
     covariates = {MATRIX: matrix, **{name: frame[name] for name in others}}
     factors = tuple(name for name in predictors if not _is_numeric(frame[name]))
-    return response.iloc[:, 0], covariates, Coding(formula, matrix.model_spec, others, factors)
+    for name in sorted(set(factors).difference(levels)):
+        _warn_of_numbers_as_text(frame[name])
+    fitted = frame[[name for name in used if name in predictors or name not in responses]]
+    coding = Coding(formula, matrix.model_spec, others, factors, levels, fitted)
+    return response.iloc[:, 0], covariates, coding
+
+
+def _read_as_levels(sides: list[Any], frame: Any) -> tuple[str, ...]:
+    """The columns that appear in a call of `C`."""
+    factors = {factor.expr for side in sides for term in side for factor in term.factors}
+    calls = " ".join(factor for factor in factors if re.search(r"\bC\(", factor))
+    return tuple(name for name in frame if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", calls))
+
+
+def _with_wide_numbers(frame: Any, names: Collection[str], levels: Collection[str]) -> Any:
+    """With the numbers in these columns as float64, in which a product does not wrap around.
+
+    Whole numbers among the `levels` are int64, so that a label reads 2 and not 2.0.
+    """
+    frame = frame.copy(deep=False)
+    for name in filter(lambda name: _holds_numbers(frame[name]), names):
+        column = frame[name].infer_objects()
+        if name not in levels or column.dtype.kind == "O" or column.hasnans:
+            frame[name] = column.to_numpy(float, na_value=np.nan)
+        elif column.dtype.kind in "iu" and column.dtype.itemsize < 8:
+            frame[name] = column.to_numpy(np.int64)
+        else:
+            frame[name] = column
+    return frame
+
+
+def _holds_numbers(column: Any) -> bool:
+    """Whether it does, even as Python's objects. Categories and truth values do not count."""
+    if column.dtype.kind != "O" or column.dtype == "category":
+        return column.dtype.kind in "iuf"
+    kinds = set(map(type, column.dropna())) - {bool}
+    return bool(kinds) and all(issubclass(kind, numbers.Real | decimal.Decimal) for kind in kinds)
+
+
+def _warn_of_numbers_as_text(column: Any) -> None:
+    """One stray cell, or a decimal comma, makes text of a whole column of a file."""
+    if column.dtype != object:
+        return
+    text = column.drop_duplicates().astype(str)
+    odd = text[~text.str.fullmatch(r"\d+")]  # Digits alone are often codes.
+    if len(odd) and text.str.fullmatch(_LIKE_A_NUMBER).mean() > 0.5:
+        example = max(odd, key=lambda cell: not re.fullmatch(r"-?[\d.]+", cell))
+        warn(
+            f"The column {column.name!r} looks like numbers, but holds text such as {example!r}, "
+            f"so each of its {len(text):,} values is a level. Convert it to numbers, or write "
+            f"C({column.name}) if levels are meant.",
+            UserWarning,
+        )
 
 
 def _formulaic() -> ModuleType:
