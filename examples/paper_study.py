@@ -55,6 +55,8 @@ def draw_simulated_bias(ax: Axes, study: wf.Study, method: str, label: str, line
     colour, marker = STYLES[method]
     # Control variates make the bars a fifth as long, so that the second term can be seen.
     bias, bars = study.bias_cv[method]["k"], 1.96 * study.bias_cv_se[method]["k"]
+    if np.isnan(bias).any():  # They need 1,000 replicates, and no failures.
+        bias, bars = study.bias[method]["k"], 1.96 * study.bias_se[method]["k"]
     ax.errorbar(SHAPES, bias, bars, fmt=marker + line, markersize=4, color=colour, label=label)
     ax.set(xscale="log", xlabel="true shape $k$", ylabel=r"bias of $\hat k$")
     ax.grid(True, alpha=0.3)

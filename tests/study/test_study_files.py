@@ -15,11 +15,19 @@ import numpy as np
 import pytest
 
 import wfjax as wf
+from wfjax._study import measures
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSION_1 = FIXTURES / "study_v1.npz"
 HEADER = "wfjax-study.json"
 RESULTS = [name for name, member in vars(wf.Study).items() if isinstance(member, property)]
+
+
+@pytest.fixture
+def any_size_has_controls(monkeypatch):
+    """Show the sums of control variates that a file holds, though its study is too small."""
+    monkeypatch.setattr(measures, "_LEAST_REPLICATES", 0)
+    monkeypatch.setattr(measures, "_REPLICATES_PER_CONTROL", 10)
 
 
 def exponential(x, rate):
@@ -131,7 +139,7 @@ def test_version_1_stays_readable():
         np.testing.assert_array_equal(study.failures[method], 0)
 
 
-def test_version_1_gives_the_measures_that_it_can_and_no_others(path):
+def test_version_1_gives_the_measures_that_it_can_and_no_others(path, any_size_has_controls):
     study, rates = wf.Study.load(VERSION_1), np.array([[0.5], [0.5], [2.0], [2.0]])
     errors = study.estimates["ml"]["rate"] - rates
     np.testing.assert_allclose(study.below["ml"]["rate"], np.mean(errors < 0, axis=1))
@@ -147,7 +155,7 @@ def test_version_1_gives_the_measures_that_it_can_and_no_others(path):
     assert np.isnan([bare.below["ml"]["rate"], bare.mse_se["ml"]["rate"]]).all()
 
 
-def test_a_checkpoint_of_version_1_resumes(path):
+def test_a_checkpoint_of_version_1_resumes(path, any_size_has_controls):
     """It was written by the first release, and holds the first of two scenarios."""
     shutil.copy(FIXTURES / "study_v1_unfinished.npz", path)
     arguments = {"params": [{"rate": 2.0}, {"rate": 5.0}], "keep_estimates": False}
@@ -161,7 +169,7 @@ def test_a_checkpoint_of_version_1_resumes(path):
         np.testing.assert_array_equal(found, [np.nan, expected[1]])
 
 
-def test_version_2_stays_readable():
+def test_version_2_stays_readable(any_size_has_controls):
     """An exponential was fitted to samples of 10 from a gamma of shape 3 and two scales."""
     study, limits = wf.Study.load(FIXTURES / "study_v2.npz"), np.array([2 / 3, 1 / 6])
     assert study.methods == ("ml", "flat", "own")

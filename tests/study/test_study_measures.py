@@ -1,5 +1,7 @@
 """Labelled methods, derived quantities, weights and every measure, against exact distributions."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from scipy import stats
 
 import wfjax as wf
 from wfjax._pipeline import schedule
-from wfjax._study import scenario
+from wfjax._study import measures, scenario, tally
 
 F = wf.families
 N, RATE, REPLICATES, SIGMAS = 20, 2.0, 20_000, 4.0
@@ -114,7 +116,9 @@ def test_a_result_that_is_not_finite_is_a_failure_and_spoils_the_control_variate
 
     with pytest.warns(RuntimeWarning, match=r'"picky" \(\d+ NONFINITE\).*\'log\' were not finite'):
         study = small(
-            methods={"ml": "ml", "picky": picky}, derived={"log": lambda rate: jnp.log(rate - 1.8)}
+            methods={"ml": "ml", "picky": picky},
+            derived={"log": lambda rate: jnp.log(rate - 1.8)},
+            replicates=1000,
         )
     kept = np.isfinite(study.estimates["picky"]["rate"])
     assert 0 < study.failures["picky"] == np.sum(~kept)
@@ -161,7 +165,7 @@ def test_control_variates_follow_the_design(design, exact, has_second_order):
 def test_control_variates_in_a_kernel_are_those_of_numpy(monkeypatch):
     def study():
         model = wf.Model(F.exponential.logpdf, support="positive", constraints={"rate": "positive"})
-        return wf.simulate(model, {"rate": RATE}, N, censor_at=1.0, replicates=300, methods="ml")
+        return wf.simulate(model, {"rate": RATE}, N, censor_at=1.0, replicates=1000, methods="ml")
 
     in_numpy = study()
     monkeypatch.setattr(schedule, "MIN_REPLICATES", 100)
@@ -218,3 +222,22 @@ def test_a_weight_is_so_many_rows_each_with_its_own_draw():
 def test_bad_arguments_are_refused(changes, error, message):
     with pytest.raises(error, match=message):
         small(**changes)
+
+
+def test_control_variates_wait_until_their_error_is_honest():
+    """Studies of the ML rate at n = 10, whose bias is 1/9, from its exact distribution."""
+    random, least = np.random.default_rng(0), 1000
+
+    def one_study():
+        total = random.gamma(10, size=(1, 1, least))
+        score, ones = (10 - total[0]) / 10**0.5, np.ones(total.shape)
+        controls = np.concatenate([score, score**2 - 1, 0 * score])
+        status = np.full((1, least), int(wf.Status.CONVERGED))
+        return tally.tally_chunk(10 / total, status, ones > 0, ones, controls, *np.ones((2, 1)))
+
+    sums = tally.Tally(*map(np.stack, zip(*(one_study() for _ in range(1000)), strict=True)))
+    record = SimpleNamespace(tally=sums, plan=SimpleNamespace(replicates=least, controls=3))
+    gap = abs(measures.measure(record, "bias_cv") - 1 / 9)
+    assert 0.92 < np.mean(gap < 1.96 * measures.measure(record, "bias_cv_se")) < 0.97
+    fewer = small(replicates=least - 1)
+    assert np.isnan([fewer.bias_cv["ml"]["rate"], fewer.bias_cv_se["ml"]["rate"]]).all()

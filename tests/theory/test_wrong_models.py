@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import wfjax as wf
+from wfjax._expect import nodes
 
 F = wf.families
 GAMMA = {"a": 2.5, "scale": 0.8}
@@ -99,6 +100,8 @@ def test_a_special_case_of_the_model_is_no_misspecification():
     [
         (F.gamma, F.normal, {"mu": 1.0, "sigma": 1.0}, {}, "cannot be fitted"),
         (F.gamma, F.normal, {"mu": 5.0, "sigma": 1.0}, {}, "outside the model's support"),
+        (F.gamma, F.poisson, {"rate": 5.0}, {}, "zeros, with probability 0.0067"),
+        (F.lognormal, F.poisson, {"rate": 12.0}, {}, "zeros, with probability 6.1e-06"),
         (F.poisson, F.gamma, GAMMA, {}, "cannot be fitted"),
         (F.normal, lambda x, s: js.cauchy.logpdf(x, 0, s), {"s": 1.0}, {}, "infinite"),
         (F.exponential, F.gamma, GAMMA, {"covariates": {"w": np.ones(3)}}, "names 'w'"),
@@ -109,3 +112,63 @@ def test_a_special_case_of_the_model_is_no_misspecification():
 def test_a_limit_that_does_not_exist_is_refused(model, truth, params, changes, message):
     with pytest.raises(wf.ModelError, match=message):
         wf.limit(model, params, sampled_from=truth, **changes)
+
+
+def shifted(x, t):
+    return jnp.where(x > t, t - x, -jnp.inf)
+
+
+def pareto(x, a):
+    return jnp.where(x > 2, jnp.log(a / x) + a * jnp.log(2 / x), -jnp.inf)
+
+
+def triangular(x, b):
+    return jnp.where((x > 0) & (x < b), jnp.log(2 * x / b**2), -jnp.inf)
+
+
+@pytest.mark.parametrize(
+    ("truth", "params", "distribution"),
+    [
+        (shifted, {"t": 2.0}, stats.expon(2)),
+        (lambda x, t: js.expon.logpdf(x, t), {"t": 2.0}, stats.expon(2)),
+        (pareto, {"a": 6.0}, stats.pareto(6, scale=2)),
+        (lambda x, b: js.uniform.logpdf(x, 0, b), {"b": 2.0}, stats.uniform(0, 2)),
+        (triangular, {"b": 2.0}, stats.triang(1, scale=2)),
+    ],
+)
+def test_data_whose_edge_lies_inside_the_inferred_support(truth, params, distribution):
+    mean, deviation = distribution.mean(), distribution.std()
+    normal = wf.limit(F.normal, params, sampled_from=truth)
+    assert_allclose([normal["mu"], normal["sigma"]], [mean, deviation], rtol=1e-7)
+    assert_allclose(wf.limit(F.exponential, params, sampled_from=truth)["rate"], 1 / mean, 1e-7)
+    bias = wf.bias(F.exponential, params, 20, sampled_from=truth)["rate"]
+    assert_allclose(bias, deviation**2 / mean**3 / 20, rtol=1e-6)
+
+
+def test_a_study_of_data_with_an_edge_has_the_right_truth():
+    study = wf.simulate(F.normal, {"t": 2.0}, 20, sampled_from=shifted, replicates=50, methods="ml")
+    assert_allclose(study.scenarios[0]["limit"]["mu"], 3.0, rtol=1e-7)
+    assert abs(study.bias["ml"]["mu"]) < 4 * study.bias_se["ml"]["mu"]
+
+
+def test_the_second_order_of_a_model_with_an_edge():
+    """The estimate is that of an exponential rate, from log(x / 2)."""
+    assert_allclose(wf.bias(pareto, {"a": 6.0}, 20, order=2)["a"], 6 / 20 + 6 / 400, rtol=1e-7)
+
+
+def test_an_integral_at_the_wrong_points_is_refused(monkeypatch):
+    def by_region_alone(region, points):
+        return isinstance(region.lower, float) and region.lower == 0
+
+    monkeypatch.setattr(nodes, "_is_from_zero", by_region_alone)
+    with pytest.raises(wf.ModelError, match="at the nodes of an integral differs"):
+        wf.limit(F.normal, {"t": 2.0}, sampled_from=shifted)
+
+
+def test_zeros_are_no_fault_where_the_model_has_a_density():
+    assert_allclose(wf.limit(F.exponential, {"rate": 5.0}, sampled_from=F.poisson)["rate"], 0.2)
+
+
+def test_the_first_order_does_not_advise_a_lower_one():
+    with pytest.raises(wf.ModelError, match=r"no such term there\. Use `simulate`"):
+        wf.variance(F.normal, {"s": 1.0}, 20, sampled_from=lambda x, s: js.t.logpdf(x, 3, 0, s))

@@ -50,8 +50,10 @@ def bias(
             parameters, and the bias is measured from `limit`.
 
     Raises:
-        ModelError: A moment that the series needs is infinite, or the case is not covered. Only
-            the first order without `sampled_from` works under a JAX transformation.
+        ModelError: A moment that the series needs is infinite, the prior has a kink at the true
+            values, or the case is not covered. Only the first order without `sampled_from` works
+            under a JAX transformation, where a kink is not looked for. It alone gives NaN, and
+            raises nothing, where the prior has no weight.
 
     Examples:
         >>> import wfjax as wf

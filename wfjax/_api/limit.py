@@ -16,6 +16,8 @@ from wfjax._core.settings import quiet
 from wfjax._data.intake import covariate_names, read_design
 from wfjax._expect.information import spell_point
 from wfjax._expect.integrate import TOLERANCE, whole_support
+from wfjax._expect.probe import generic_points
+from wfjax._model.density import Density, lanes_first
 from wfjax._model.model import Model, as_model
 from wfjax._model.prior import NO_PRIOR
 from wfjax._model.signature import Signature, check_names
@@ -147,10 +149,36 @@ def _start(model: Model, source: Member, covariates: dict[str, Any]) -> dict[str
         raise ModelError(
             f"The model cannot be fitted to data from `sampled_from`. In such a sample: {error}"
         ) from error
+    _check_ends(problem.density, source, rows)
     theta = estimates_of(problem, "ml").theta[:, 0]
     if not problem.density.domain.holds(theta).all():
         raise _no_limit("was not found: the model cannot be fitted to the data's quantiles")
     return problem.density.layout.unflatten(theta)
+
+
+def _check_ends(density: Density, source: Member, covariates: Mapping[str, Array]) -> None:
+    """Counts can fall on an end of a continuous support, where few densities are finite."""
+    if density.support.discrete or density.vector or not source.density.support.discrete:
+        return
+    case = Case(source, source)
+    data, seen = population_of(source).law(len(case.weights)), case.outcomes
+    design = density.design({name: value[None, :1] for name, value in covariates.items()})
+    eta = design.local(generic_points(density.domain))
+    for end in (density.support.lower.number, density.support.upper.number):
+        if end is None or not float(end).is_integer():
+            continue
+        inputs = {**lanes_first(design.features, 2), density.x.data: np.full((1, 1), end)}
+        if np.isfinite(density.plain(eta, inputs, 0)[0]).any():
+            continue
+        at_end = np.maximum(seen.entry, end - 1), np.minimum(seen.exact_up_to, end)
+        share = np.exp(data.log_mass(at_end)[0] - data.log_mass(seen.visible)[0]).max()
+        if share > _NEGLIGIBLE_MASS:
+            values = "zeros" if end == 0 else f"values of {end:g}"
+            raise ModelError(
+                f"Data from `sampled_from` hold {values}, with probability {share:.2g}, and the "
+                "model's log-density is not finite there. Choose another model, or give "
+                "`sampled_from` a support without them, with normalize=True."
+            )
 
 
 def _check_support(case: Case) -> None:

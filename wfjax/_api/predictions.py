@@ -7,15 +7,17 @@ import numpy as np
 
 from wfjax._api.case import Case, check_covered
 from wfjax._api.theory import Member, first_order_bias
-from wfjax._core.arrays import Array
+from wfjax._core.arrays import Array, is_traced
 from wfjax._core.errors import ModelError
 from wfjax._core.linear import SINGULAR, spectrum
 from wfjax._expect.information import spell_point
 from wfjax._expect.integrate import TOLERANCE
+from wfjax._model.prior import JointPrior
 from wfjax._theory.higher.expansion import Expansion
 from wfjax._theory.higher.penalty import logdet_derivatives
 from wfjax._theory.higher.products import pulled, up_to_rank
 from wfjax._theory.higher.sums import Sums, bartlett_gap
+from wfjax._theory.kinks import check_smooth_prior
 
 # The tensors have d⁵ entries at second order, and d³ at first order under another model.
 MAX_PARAMETERS = {1: 60, 2: 12}
@@ -49,9 +51,16 @@ class Predictions:
     def covariance(self, method: str, prior: Any, order: int) -> Array:
         if order == 1 and not self._case.is_misspecified:
             expected, factor = self._member.expected(2)
-            return self._member.inverse(expected).matrix[..., 0] * factor
-        expansion, axes = self._expansion(method, prior, order, 2 * order)
-        return axes @ expansion.covariance(order) @ axes.T
+            covariance = self._member.inverse(expected).matrix[..., 0] * factor
+        else:
+            expansion, axes = self._expansion(method, prior, order, 2 * order)
+            covariance = axes @ expansion.covariance(order) @ axes.T
+        if order == 1 and method == "wf" and not is_traced(covariance):
+            # A kink in the prior leaves this term as it is, but a jump or an end does not.
+            joint = self._member.prior(prior, [method])
+            if not joint.traced:
+                self._check_prior(joint, covariance, 0)
+        return covariance
 
     def sums(self, rank: int) -> tuple[Sums, Sums, np.ndarray]:
         """Those under the data and under the model itself, and the axes that they are along.
@@ -104,18 +113,22 @@ class Predictions:
             raise ModelError("The prior holds a JAX tracer. Call this outside the transformation.")
         if joint.is_jeffreys:
             return []
-        value, *slopes = joint.log_density(theta, count)
-        factor = 1.0 if np.isfinite(value).all() and joint.domain.holds(theta).all() else np.nan
+        self._check_prior(joint, axes @ axes.T, count)
+        _, *slopes = joint.log_density(theta, count)
         of_prior = [pulled(np.asarray(slope).T, axes[None])[0] for slope in slopes]
         pairs = zip(of_prior, logdet_derivatives(own.moments, count), strict=True)
-        return [factor * (slope + (joint.power - 0.5) * logdet) for slope, logdet in pairs]
+        return [slope + (joint.power - 0.5) * logdet for slope, logdet in pairs]
+
+    def _check_prior(self, joint: JointPrior, covariance: Array, count: int) -> None:
+        errors = np.sqrt(np.diag(covariance))
+        check_smooth_prior(joint, self._member.density, self._member.theta, errors, count)
 
     def _check_settled(self, sums: Sums, rank: int, where: str) -> None:
         if not sums.error <= TOLERANCE:
             raise ModelError(
                 f"This needs moments of the log-likelihood's derivatives up to order {rank}. They "
                 f"are infinite{where}, or their integrals do not settle, {self._at}. The series "
-                "in 1/n has no such term there: use a lower order, or `simulate`."
+                f"in 1/n has no such term there. {_remedy(rank)}"
             )
 
     def _check_bartlett(self, own: Sums, rank: int, margin: float) -> None:
@@ -131,12 +144,17 @@ class Predictions:
         raise ModelError(
             f"This needs a log-density with {rank} derivatives in the parameters, but Bartlett's "
             f"identities fail {self._at}. It has a kink or a moving end, or a derivative is wrong. "
-            "Use a lower order, or `simulate`."
+            f"{_remedy(rank)}"
         )
 
     @property
     def _at(self) -> str:
         return f"at {spell_point(self._member.density, self._member.theta)}"
+
+
+def _remedy(rank: int) -> str:
+    """The first order needs moments up to the third, and has no lower order to fall back on."""
+    return "Use order=1, or `simulate`." if rank > 3 else "Use `simulate`."
 
 
 def unit_axes(member: Member, information: Array) -> tuple[np.ndarray, float]:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from wfjax._api.confirm import agrees_at
-from wfjax._core.arrays import Array, ArrayLike, MaskLike, abs, is_traced, namespace
+from wfjax._core.arrays import Array, ArrayLike, MaskLike, abs, diagonal, is_traced, namespace
 from wfjax._core.errors import ModelError
 from wfjax._core.linear import SINGULAR, Inverse
 from wfjax._core.settings import quiet
@@ -46,6 +46,7 @@ from wfjax._pipeline.problem import (
 from wfjax._theory import formulas
 from wfjax._theory.criterion import Criterion, log_prior
 from wfjax._theory.formulas import Cumulants
+from wfjax._theory.kinks import check_smooth_prior
 from wfjax._theory.likelihood import log_likelihood
 from wfjax._theory.plans import plan_of_rows
 from wfjax._theory.scheme import settle
@@ -224,6 +225,9 @@ def first_order_bias(member: Member, method: str, prior: Any, less: str | None =
         valid: MaskLike = criterion.domain.holds(member.theta).all()
         if criterion.penalised:
             valid = valid & (abs(prior_value) < np.inf)
+            if not is_traced((own, valid)) and valid:
+                errors = np.sqrt(diagonal(covariance)[:, 0])
+                check_smooth_prior(joint, member.density, member.theta, errors, 1)
         return namespace(own, valid).where(valid, own, np.nan)
 
     return (of(method) - (0.0 if less is None else of(less)))[:, 0] * factor
@@ -245,7 +249,8 @@ def shift(
 ) -> dict[str, Array]:
     """The Wallace-Freeman estimate less the ML estimate to order 1/n, by name.
 
-    It is I⁻¹ a(θ) / n, with a(θ) = ∇ log π - ½ ∇ log |I|. The arguments are as for `bias`.
+    It is I⁻¹ a(θ) / n, with a(θ) = ∇ log π - ½ ∇ log |I|. The arguments are as for `bias`, and so
+    is the refusal at a kink of the prior.
     """
     member = sized(
         member_of(model, params, n, covariates, censor_at, support, constraints, entry, scheme), n

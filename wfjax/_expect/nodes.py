@@ -71,10 +71,17 @@ def _evaluate(density: Density, region: Region, points: Points, order: int) -> l
         inputs[density.x.data] = points.anchor + points.offset
         return density.plain(region.eta[:, None], inputs, order)
     inputs.update(zip((ANCHOR.data, OFFSET.data, LOG_OFFSET.data), points, strict=False))
-    from_zero = isinstance(region.lower, float) and isinstance(region.upper, float)
-    from_zero = from_zero and (region.lower, region.upper) == (0, np.inf)
-    graph = density.above_zero if from_zero else density.at_offset
+    graph = density.above_zero if _is_from_zero(region, points) else density.at_offset
     return graph(region.eta[:, None], inputs, order)
+
+
+def _is_from_zero(region: Region, points: Points) -> bool:
+    """Whether each point is a positive offset from nil, so that its anchor can be left out."""
+    is_fixed = isinstance(region.lower, float) and isinstance(region.upper, float)
+    if not (is_fixed and (region.lower, region.upper) == (0, np.inf)):
+        return False
+    # Points that were placed on a piece of the region are anchored at that piece's ends.
+    return namespace(points.anchor) is not np or not np.any(points.anchor)
 
 
 def on_lanes(program: Program, density: Density, region: Region, others: Inputs) -> list[Array]:

@@ -12,8 +12,10 @@ from wfjax._model.signature import listed
 from wfjax._study.arguments import is_list
 from wfjax._study.record import Record
 
-# A regression on the control variates needs so many replicates for each of its coefficients.
-_REPLICATES_PER_CONTROL = 10
+# A regression on the control variates needs so many replicates, in all and for each coefficient.
+# What it leaves is a cubic in the score, whose variance lies in rare samples. A smaller study has
+# seen too few: with 100 replicates at n = 10, ±1.96 standard errors hold the bias 82% of the time.
+_LEAST_REPLICATES, _REPLICATES_PER_CONTROL = 1000, 100
 # A combination of controls with less than this share of the greatest variance is rounding error.
 _IDLE_CONTROL = 1e-9
 # Where the controls explain all, the solver's and the integrals' own errors are what is left.
@@ -195,5 +197,5 @@ def _by_controls(record: Record) -> tuple[np.ndarray, np.ndarray]:
     error = np.sqrt(residual / (count - p - 1) * leverage[:, None, None])
     # The controls' means are nil over all samples, but not over those that converged.
     valid = known & (tally.failures == 0)[..., None]
-    valid &= p > 0 and count >= _REPLICATES_PER_CONTROL * (p + 1)
+    valid &= p > 0 and count >= max(_LEAST_REPLICATES, _REPLICATES_PER_CONTROL * (p + 1))
     return np.where(valid, intercept, np.nan), np.where(valid, error, np.nan)

@@ -75,7 +75,11 @@ class Study:
 
     @property
     def bias_cv(self) -> dict[str, dict[str, np.ndarray]]:
-        """The bias again, with control variates. It is NaN if any of the method's fits failed."""
+        """The bias again, with control variates.
+
+        It is NaN if any of the method's fits failed. It needs 1,000 replicates, and more for over
+        two parameters, since with fewer its standard error is too small.
+        """
         return self._measure("bias_cv")
 
     @property

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wfjax._core.arrays import ABSENT, Array, take
+from wfjax._core.errors import ModelError
 from wfjax._core.threads import check_interrupt
 from wfjax._expect.coordinates import Points
 from wfjax._expect.integrate import FULL, TOLERANCE, integrate, narrow, whole_support
@@ -20,6 +21,10 @@ _WINDOWS = Rule(48, None), Rule(192, None)  # Sums of the lowest integers, which
 _HALVING, _CUT = 0.1, 100.0
 _ELEMENTS = 1 << 21  # The most numbers in one array of derivatives at nodes.
 _LARGEST_SCORE = 1e60  # Its fifth power is finite.
+# An offset of this share of its anchor keeps ten digits in their sum. A log-density at the sum may
+# differ by rounding, but not by this much on this share of the mass.
+_CLEAR_OFFSET, _DISAGREEMENT = 1e-6, 1e-3
+_LEAST_CLEAR_OFFSET = 1e-100  # Nearer to an end, only the offset's logarithm may be exact.
 
 Between = tuple[np.ndarray, np.ndarray]  # An interval (a, b] on each row.
 
@@ -132,14 +137,35 @@ def _place(data: Law, between: Between, rule: Rule) -> tuple[_Nodes, Region]:
 def _derivatives(model: Law, region: Region, points: Points, order: int) -> list[np.ndarray]:
     """The log-density and its derivatives, each (rows, nodes, entries)."""
     if region.lower is ABSENT:  # The data are integers, though the model may be continuous.
-        inputs = {**lanes_first(model.features, 1), model.density.x.data: points.offset}
-        terms = model.density.plain(model.eta[:, None], inputs, order)
+        terms = _at_values(model, points.offset, order)
     else:
         region = region._replace(eta=model.eta, features=model.features)
         terms = evaluate(model.density, region, points, order)
     shape = points.offset.shape
     whole = (np.broadcast_to(term, term.shape[:-2] + shape) for term in terms)
     return [np.array(term.reshape(-1, *shape).T, order="C") for term in whole]
+
+
+def _at_values(model: Law, values: Array, order: int) -> list[Array]:
+    inputs = {**lanes_first(model.features, 1), model.density.x.data: values}
+    return model.density.plain(model.eta[:, None], inputs, order)
+
+
+def _check_values(model: Law, points: Points, found: np.ndarray, weights: np.ndarray) -> None:
+    """Hold the log-density `found` (rows, nodes) against that at the nodes' plain values.
+
+    The nodes were placed for another density. An integral at the wrong points would still settle,
+    and the data's mass would still be one, so no other check would show it.
+    """
+    values = points.anchor + points.offset
+    plain = np.broadcast_to(_at_values(model, values, 0)[0], values.shape).T
+    is_clear = np.abs(points.offset) > _CLEAR_OFFSET * np.abs(points.anchor) + _LEAST_CLEAR_OFFSET
+    differs = np.isfinite(found) & (abs(found - plain) > _DISAGREEMENT * (1 + abs(plain)))
+    if ((weights * (differs & is_clear.T)).sum(axis=1) > _DISAGREEMENT).any():
+        raise ModelError(
+            "The log-density at the nodes of an integral differs from that at the same values as "
+            "data, so the integral would be wrong. Give each wf.Model its exact `support`."
+        )
 
 
 def _apply(
@@ -162,7 +188,10 @@ def _apply(
     for first in range(0, weights.shape[1], step):
         check_interrupt()
         run = slice(first, first + step)
-        terms = _derivatives(model, region, Points(*(each[run] for each in nodes.points)), rank)
+        points = Points(*(each[run] for each in nodes.points))
+        terms = _derivatives(model, region, points, rank)
+        if region.lower is not ABSENT:
+            _check_values(model, points, terms[0][..., 0], weights[:, run])
         # Derivatives overflow in a far tail, where the weight is next to nil.
         usable = np.isfinite(terms[0][..., 0]) & (weights[:, run] > 0)
         for order in range(1, rank + 1):
