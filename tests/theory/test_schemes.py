@@ -466,3 +466,16 @@ def test_fits_with_different_entry_cannot_be_compared():
     fits = {"late": wf.fit(exponential, WAITS, entry=ENTRY), "not": wf.fit(exponential, WAITS)}
     with pytest.raises(wf.DataError, match="`entry`"):
         wf.compare(fits)
+
+
+@pytest.mark.parametrize("given", [{"censored": np.arange(6) == 5}, {"entry": -5.0}], ids=str)
+def test_a_tail_holds_a_mode_that_is_far_away(given):
+    def two_normals(x, m):
+        normal = jax.scipy.stats.norm
+        return jnp.logaddexp(normal.logpdf(x, m), normal.logpdf(x, m + 60)) - jnp.log(2)
+
+    x = np.array([0, 1, -1, 60, 61, 0.5])
+    fit = wf.fit(two_normals, x, {"m": 0.0}, method="ml", **given)
+    modes = stats.norm(fit.params["m"] + np.array([[0], [60]]))
+    seen = np.where(given.get("censored", False), modes.sf(x), modes.pdf(x)).mean(axis=0)
+    assert_allclose(fit.loglik, np.log(seen / modes.sf(given.get("entry", -np.inf)).mean()).sum())

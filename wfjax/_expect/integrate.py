@@ -57,6 +57,11 @@ class Effort(NamedTuple):
     rules: tuple[Rule, ...]
     traced: Rule
 
+    def in_pieces(self) -> "Effort":
+        """The same, with nodes of its own for each piece between the density's landmarks."""
+        *rules, traced = (rule._replace(split=True) for rule in (*self.rules, self.traced))
+        return Effort(tuple(rules), traced)
+
 
 _RULES = Rule(129, 48), Rule(257, 120), Rule(513, 300, True), Rule(2049, 700, True)
 _FIRST_SUMS = Rule(48, None), Rule(192, None)
@@ -91,6 +96,9 @@ def integrate(
     `directly`.
     """
     arrays = eta, features, within, censor_at, at_risk
+    # Only a mass that should be one can show that a mode was missed.
+    if (within is not None or density.source.normalize) and len(density.landmarks.roots) > 1:
+        effort = effort.in_pieces()
     if density.traced:
         return _integrate(density, order, effort, jnp, *arrays)
     if namespace(*jax.tree.leaves(arrays)) is jnp:

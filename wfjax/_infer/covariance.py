@@ -1,5 +1,6 @@
 """The covariances that depend on the data: the inverse observed information, and the sandwich."""
 
+import jax
 import numpy as np
 
 from wfjax._core.arrays import Array, in_parts, namespace, take
@@ -27,6 +28,10 @@ def data_covariances(criterion: Criterion, observed: Observed, theta: Array) -> 
     meat = score_products(density, observed.parts, theta).transpose(2, 0, 1)
     sandwich = bread @ meat @ bread
     return {"observed": bread.transpose(1, 2, 0), "sandwich": sandwich.transpose(1, 2, 0)}
+
+
+# Under a bare `grad`, each operation would otherwise compile on its own.
+compiled_covariances = jax.jit(data_covariances, static_argnums=0)
 
 
 def covariances_of_replicates(

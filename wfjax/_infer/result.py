@@ -15,7 +15,12 @@ from wfjax._core.status import Status
 from wfjax._infer import intervals, predictions, profile
 from wfjax._infer.about import About, about_problem
 from wfjax._infer.bootstrap import percentile_intervals
-from wfjax._infer.covariance import KINDS, covariances_of_replicates, data_covariances
+from wfjax._infer.covariance import (
+    KINDS,
+    compiled_covariances,
+    covariances_of_replicates,
+    data_covariances,
+)
 from wfjax._infer.derived import Derived, derive
 from wfjax._infer.fitted import Fitted
 from wfjax._infer.goodness import goodness_of_fit
@@ -597,7 +602,8 @@ def make_fit(
         theta = theta * xp.where(kept, 1.0, np.nan)
     covariances = {"expected": found.covariance}
     if traced:
-        covariances |= data_covariances(problem.criterion("ml"), problem.observed, theta)
+        of_data = data_covariances if problem.density.traced else compiled_covariances
+        covariances |= of_data(problem.criterion("ml").likelihood_only, problem.observed, theta)
     size = problem.observed.size
     if not is_traced(size) and (size == np.round(size)).all():
         size = size.astype(int)
