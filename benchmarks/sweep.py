@@ -135,7 +135,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--samples", type=int, default=10_000, help="samples of each size")
     parser.add_argument("--check", type=int, default=20, help="failures searched for each line")
     parser.add_argument(
-        "--families", nargs="+", choices=FAMILIES, default=wf.families.__all__, metavar="NAME"
+        "--families", nargs="+", choices=FAMILIES, default=sorted(FAMILIES), metavar="NAME"
     )
     options = parser.parse_args(argv)
     if options.samples < 1 or options.check < 0:

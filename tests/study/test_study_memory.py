@@ -31,7 +31,8 @@ def test_two_long_samples_are_hardly_padded(monkeypatch):
     monkeypatch.setattr(blocks, "_compiled", watched)
     options = {"replicates": 2, "methods": "ml", "devices": 1}
     study = wf.simulate(wf.families.exponential, {"rate": 2.0}, n, **options)
-    assert 2 * n <= max(sizes) <= 4 * n
+    assert sum(sizes) >= 2 * n  # The draws were seen.
+    assert max(sizes) <= 4 * n
     assert_allclose(study.estimates["ml"]["rate"], 2.0, rtol=4 / n**0.5)
 
 

@@ -294,12 +294,19 @@ class TruncatedPoisson(stats.rv_discrete):
         return stats.poisson.pmf(x, rate) / stats.poisson.sf(0, rate)
 
 
+class InflatedPoisson(stats.rv_discrete):
+    def _pmf(self, k, rate, p):
+        return p * (k == 0) + (1 - p) * stats.poisson.pmf(k, rate)
+
+
 LAWS = {
     "bernoulli": (stats.bernoulli, [0.3]),
     "beta": (stats.beta, [0.7, 4.0]),
+    "birnbaum_saunders": (lambda alpha, scale: stats.fatiguelife(alpha, scale=scale), [0.6, 80.0]),
     "cauchy": (stats.cauchy, [100.0, 3.0]),
     "exponential": (lambda rate: stats.expon(scale=1 / rate), [250.0]),
     "gamma": (lambda a, scale: stats.gamma(a, scale=scale), [40.0, 0.01]),
+    "generalized_gamma": (lambda a, c, scale: stats.gengamma(a, c, scale=scale), [0.5, 2.0, 40.0]),
     "generalized_pareto": (lambda sigma, xi: stats.genpareto(xi, scale=sigma), [30.0, -0.1]),
     "geometric": (lambda p: stats.geom(p, loc=-1), [0.1]),
     "gev": (lambda mu, sigma, xi: stats.genextreme(-xi, mu, sigma), [300.0, 20.0, 0.2]),
@@ -315,9 +322,11 @@ LAWS = {
     "normal": (stats.norm, [1990.0, 12.0]),
     "poisson": (stats.poisson, [6.0]),
     "rayleigh": (lambda sigma: stats.rayleigh(scale=sigma), [0.03]),
+    "skew_normal": (lambda mu, sigma, alpha: stats.skewnorm(alpha, mu, sigma), [50.0, 4.0, 3.0]),
     "student_t": (lambda mu, sigma, df: stats.t(df, mu, sigma), [10.0, 0.5, 3.0]),
     "von_mises": (lambda mu, kappa: stats.vonmises(kappa, mu), [2.5, 3.0]),
     "weibull": (lambda k, lam: stats.weibull_min(k, scale=lam), [0.7, 900.0]),
+    "zero_inflated_poisson": (InflatedPoisson(a=0), [3.0, 0.3]),
     "zero_truncated_poisson": (TruncatedPoisson(a=1), [1.2]),
 }
 

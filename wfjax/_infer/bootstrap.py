@@ -13,7 +13,7 @@ from wfjax._infer.quantity import Quantity
 from wfjax._infer.resample import Resampling, resamples_of
 from wfjax._pipeline.attempt import plain_attempt
 from wfjax._pipeline.backend_numpy import NumPyBackend
-from wfjax._pipeline.estimate import Estimates, _reported
+from wfjax._pipeline.estimate import Estimates, reported_fields
 from wfjax._pipeline.evidence import Checks, Evidence, no_findings
 from wfjax._pipeline.problem import Problem
 from wfjax._pipeline.run import estimates_of
@@ -127,5 +127,5 @@ def _described(problem: Problem, replicates: np.ndarray, theta: Array, ml: Estim
     attempt = plain_attempt(criterion, free, free, -ml.loglik, stop, ml.steps)
     status = verdict(Evidence(np.ones(count, bool), attempt, no_findings(count), checks))
     like_rows = take(problem.like_rows, replicates)
-    reported = _reported(criterion, theta, description, like_rows, status)
+    reported = reported_fields(criterion, theta, description, like_rows, status)
     return Estimates(theta, *reported, status, ml.steps, ml.heading)

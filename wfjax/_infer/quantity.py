@@ -20,9 +20,9 @@ from wfjax._graph.program import Inputs, LaneMap, Program, name_variables
 from wfjax._infer.about import About
 from wfjax._infer.fitted import Fitted
 from wfjax._model.signature import Signature
-from wfjax._model.source import _define
+from wfjax._model.source import define
 
-# `_define` has the right remedy for these. For any other it has that of a log-density.
+# `define` has the right remedy for these. For any other it has that of a log-density.
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -106,7 +106,7 @@ class Function(Quantity):
 
 def _traced(signature: Signature, parameters: tuple[Node, ...], about: About) -> Definition:
     try:
-        return _define(signature, signature.role, [], parameters, None)
+        return define(signature, signature.role, [], parameters, None)
     except ModelError as error:
         if (cause := error.__cause__) is None or isinstance(cause, _NOT_TRACEABLE):
             raise

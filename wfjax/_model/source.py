@@ -91,18 +91,18 @@ def trace_model(model: Model, layout: Layout, covariates: Mapping[str, Array]) -
     # Only JAX ever evaluates `sampler` and `fisher`, so they are left as they were written.
     if model.sampler is not None:
         draw = Signature(model.sampler, "`sampler`", 1)
-        (sampler,) = _define(
+        (sampler,) = define(
             lambda words, /, **v: draw(_as_key(words), **v), draw.role, [KEY], named, None, indices
         ).as_written()
     x = variable("#x", () if sampler is None else sampler.shape)
     signature = Signature(model.logpdf, "the log-density", 1)
-    density = _define(signature, signature.role, [x], named, (), indices)
+    density = define(signature, signature.role, [x], named, (), indices)
     if model.logsf is not None:
-        tail = _define(Signature(model.logsf, "`logsf`", 1), "`logsf`", [x], named, (), indices)
+        tail = define(Signature(model.logsf, "`logsf`", 1), "`logsf`", [x], named, (), indices)
         logsf = graph(tail)
     if model.fisher is not None:
         closed, d = Signature(model.fisher, "`fisher`"), layout.size
-        (fisher,) = _define(
+        (fisher,) = define(
             lambda **v: jnp.atleast_2d(jnp.asarray(closed(**v))), closed.role, [], named, (d, d)
         ).as_written()
     graphs = graph(density), logsf, fisher, sampler
@@ -133,11 +133,11 @@ def trace_named(
     pair: bool = False,
 ) -> list[Node]:
     """The graphs of a user's function, held against JAX in value and in every derivative."""
-    definition = _define(function, role, leading, named, shape, pair=pair)
+    definition = define(function, role, leading, named, shape, pair=pair)
     return list(checked_graphs(definition, definition.inputs))
 
 
-def _define(
+def define(
     function: Callable[..., Any],
     role: str,
     leading: Sequence[Node],

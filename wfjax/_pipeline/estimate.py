@@ -70,7 +70,7 @@ def estimate(
     status = verdict(Evidence(valid, attempt, findings, checks))
     # Findings only tell one failure from another. Under `jit` they are then dropped if not read.
     regardless = verdict(Evidence(valid, attempt, no_findings(len(valid)), checks))
-    reported = _reported(criterion, theta, description, like_rows, regardless)
+    reported = reported_fields(criterion, theta, description, like_rows, regardless)
     return Estimates(theta, *reported, status, attempt.steps, attempt.heading)
 
 
@@ -122,7 +122,7 @@ def _correct(
     return theta, description, Checks(exact, identified, clipped, left_domain)
 
 
-def _reported(
+def reported_fields(
     criterion: Criterion, theta: Array, description: Description, like_rows: Array, status: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The fields of `Estimates` from the covariance to the Monte Carlo error."""
