@@ -14,6 +14,7 @@ import numpy as np
 
 import wfjax as wf
 from benchmarks.minima import Array
+from benchmarks.scipy_families import FAMILIES
 from benchmarks.sweep import METHODS, arguments_for, draw, print_row
 
 SMALL, LARGE = 400, 4200
@@ -65,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=5, help="the size of a sample")
     parser.add_argument("--method", choices=METHODS, default="ml")
-    names = wf.families.__all__
+    names = sorted(FAMILIES)
     parser.add_argument("--families", nargs="+", choices=names, default=names, metavar="NAME")
     options = parser.parse_args(argv)
 

@@ -37,7 +37,7 @@ def _on_jax(name: str, *args: Array) -> Array:
     return OPS[name].jax(*(jnp.asarray(arg) for arg in args))
 
 
-def define(
+def _define(
     name: str,
     on_numpy: Callable[..., Array],
     on_jax: Callable[..., Array],
@@ -134,13 +134,13 @@ def _gauss(f: Any, x: Any, sign: float) -> tuple[Any]:
 
 
 # Arithmetic and selection are differentiated in calculus.py, and by JAX as it stands.
-define("add", operator.add, operator.add)
-define("sub", operator.sub, operator.sub)
-define("mul", operator.mul, operator.mul)
-define("div", operator.truediv, operator.truediv)
-define("integer_pow", _integer_power, lambda x, exponent: x ** int(exponent))
-define("select", np.where, jnp.where)
-define("float", lambda x: np.asarray(x, float), lambda x: jnp.asarray(x, float))
+_define("add", operator.add, operator.add)
+_define("sub", operator.sub, operator.sub)
+_define("mul", operator.mul, operator.mul)
+_define("div", operator.truediv, operator.truediv)
+_define("integer_pow", _integer_power, lambda x, exponent: x ** int(exponent))
+_define("select", np.where, jnp.where)
+_define("float", lambda x: np.asarray(x, float), lambda x: jnp.asarray(x, float))
 for _name, _function in {
     "lt": "less",
     "le": "less_equal",
@@ -154,79 +154,79 @@ for _name, _function in {
     "ceil": "ceil",
     "round": "round",
 }.items():
-    define(_name, getattr(np, _function), getattr(jnp, _function))
+    _define(_name, getattr(np, _function), getattr(jnp, _function))
 
 _UNDERFLOWS, _NONNEGATIVE = Sign.ALMOST_POSITIVE, Sign.NONNEGATIVE
-define("past_pole", _past_pole, _past_pole)
-define("held", lambda x: x, jax.lax.stop_gradient)  # A value with no derivative.
-define("unbounded", lambda x: x, lambda x: x)  # Marks data that may be infinite.
-define("snap_add", _snap_add, _snap_add, lambda f, y, a, b: (1.0, 1.0))
-define("max", np.maximum, jnp.maximum, _max_partials)
-define("min", np.minimum, jnp.minimum, _max_partials)
-define("abs", np.abs, jnp.abs, _abs_partials, _NONNEGATIVE)
-define("even_abs", np.abs, jnp.abs, lambda f, y, x: (f("sign", x),), _NONNEGATIVE)
-define("pow", np.float_power, jnp.power, _pow_partials)
-define("sqrt", np.sqrt, jnp.sqrt, lambda f, y, x: (f("div", 0.5, y),), _NONNEGATIVE)
-define("exp", np.exp, jnp.exp, lambda f, y, x: (y,), _UNDERFLOWS)
-define("expm1", np.expm1, jnp.expm1, lambda f, y, x: (f("exp", x),))
-define("log", np.log, special.log, lambda f, y, x: (f("div", 1.0, x),))
-define("log1p", np.log1p, special.log1p, lambda f, y, x: (f("div", 1.0, f("add", 1.0, x)),))
-define(
+_define("past_pole", _past_pole, _past_pole)
+_define("held", lambda x: x, jax.lax.stop_gradient)  # A value with no derivative.
+_define("unbounded", lambda x: x, lambda x: x)  # Marks data that may be infinite.
+_define("snap_add", _snap_add, _snap_add, lambda f, y, a, b: (1.0, 1.0))
+_define("max", np.maximum, jnp.maximum, _max_partials)
+_define("min", np.minimum, jnp.minimum, _max_partials)
+_define("abs", np.abs, jnp.abs, _abs_partials, _NONNEGATIVE)
+_define("even_abs", np.abs, jnp.abs, lambda f, y, x: (f("sign", x),), _NONNEGATIVE)
+_define("pow", np.float_power, jnp.power, _pow_partials)
+_define("sqrt", np.sqrt, jnp.sqrt, lambda f, y, x: (f("div", 0.5, y),), _NONNEGATIVE)
+_define("exp", np.exp, jnp.exp, lambda f, y, x: (y,), _UNDERFLOWS)
+_define("expm1", np.expm1, jnp.expm1, lambda f, y, x: (f("exp", x),))
+_define("log", np.log, special.log, lambda f, y, x: (f("div", 1.0, x),))
+_define("log1p", np.log1p, special.log1p, lambda f, y, x: (f("div", 1.0, f("add", 1.0, x)),))
+_define(
     "log_near",
     _log_near,
     _log_near,
     lambda f, y, base, _, change: (slope := f("div", 1.0, f("add", base, change)), None, slope),
 )
-define(
+_define(
     "log1mexp",
     _log1mexp,
     _log1mexp,
     lambda f, y, x: (f("div", f("exp", x), f("expm1", x)),),
 )
-define(
+_define(
     "logaddexp",
     np.logaddexp,
     special.logaddexp,
     lambda f, y, a, b: (f("logistic", f("sub", a, b)), f("logistic", f("sub", b, a))),
 )
-define(
+_define(
     "logistic",
     lambda x: 1.0 / (1.0 + np.exp(-x)),
     jax.lax.logistic,
     lambda f, y, x: (f("mul", y, f("logistic", f("mul", -1.0, x))),),
     _UNDERFLOWS,
 )
-define("sin", np.sin, jnp.sin, lambda f, y, x: (f("cos", x),))
-define("cos", np.cos, jnp.cos, lambda f, y, x: (f("mul", -1.0, f("sin", x)),))
-define("tan", np.tan, jnp.tan, lambda f, y, x: (_one_plus_square(f, y),))
-define("atan", np.arctan, jnp.arctan, lambda f, y, x: (f("div", 1.0, _one_plus_square(f, x)),))
-define("sinh", np.sinh, jnp.sinh, lambda f, y, x: (f("cosh", x),))
-define("cosh", np.cosh, jnp.cosh, lambda f, y, x: (f("sinh", x),), Sign.POSITIVE)
-define("tanh", np.tanh, jnp.tanh, lambda f, y, x: (_one_plus_square(f, y, -1.0),))
-define(
+_define("sin", np.sin, jnp.sin, lambda f, y, x: (f("cos", x),))
+_define("cos", np.cos, jnp.cos, lambda f, y, x: (f("mul", -1.0, f("sin", x)),))
+_define("tan", np.tan, jnp.tan, lambda f, y, x: (_one_plus_square(f, y),))
+_define("atan", np.arctan, jnp.arctan, lambda f, y, x: (f("div", 1.0, _one_plus_square(f, x)),))
+_define("sinh", np.sinh, jnp.sinh, lambda f, y, x: (f("cosh", x),))
+_define("cosh", np.cosh, jnp.cosh, lambda f, y, x: (f("sinh", x),), Sign.POSITIVE)
+_define("tanh", np.tanh, jnp.tanh, lambda f, y, x: (_one_plus_square(f, y, -1.0),))
+_define(
     "asinh",
     np.arcsinh,
     jnp.arcsinh,
     lambda f, y, x: (f("div", 1.0, f("sqrt", _one_plus_square(f, x))),),
 )
-define("erf", sp.erf, jsp.erf, lambda f, y, x: _gauss(f, x, 1.0))
-define("erfc", sp.erfc, jsp.erfc, lambda f, y, x: _gauss(f, x, -1.0), _UNDERFLOWS)
-define("log_ndtr", sp.log_ndtr, special.log_ndtr, lambda f, y, x: (f("inverse_mills", x),))
-define(
+_define("erf", sp.erf, jsp.erf, lambda f, y, x: _gauss(f, x, 1.0))
+_define("erfc", sp.erfc, jsp.erfc, lambda f, y, x: _gauss(f, x, -1.0), _UNDERFLOWS)
+_define("log_ndtr", sp.log_ndtr, special.log_ndtr, lambda f, y, x: (f("inverse_mills", x),))
+_define(
     "inverse_mills",
     lambda x: math.sqrt(2 / math.pi) / sp.erfcx(-x / math.sqrt(2)),
     special.inverse_mills,
     lambda f, y, x: (f("mul", -1.0, f("mul", y, f("add", x, y))),),
     _UNDERFLOWS,
 )
-define(
+_define(
     "bessel_i0e",
     sp.i0e,
     jsp.i0e,
     lambda f, y, x: (f("sub", f("bessel_i1e", x), f("mul", f("sign", x), y)),),
     _UNDERFLOWS,
 )
-define("bessel_i1e", sp.i1e, jsp.i1e, _i1e_partials)
+_define("bessel_i1e", sp.i1e, jsp.i1e, _i1e_partials)
 
 # Each order of polygamma is an operation. The "+" forms are for arguments known to be positive.
 _POLYGAMMA_ORDERS = 8
@@ -236,7 +236,7 @@ for _suffix, _in_numpy, _lgamma, _general in (
 ):
     _names = [f"lgamma{_suffix}"] + [f"polygamma{k}{_suffix}" for k in range(_POLYGAMMA_ORDERS + 1)]
     for _order, (_name, _next) in enumerate(itertools.pairwise(_names), -1):
-        define(
+        _define(
             _name,
             _in_numpy if _order < 0 else functools.partial(_polygamma, _order),
             _lgamma if _order < 0 else functools.partial(_general, _order),
@@ -266,7 +266,7 @@ def _betaln_partials(f: Any, y: Any, a: Any, b: Any) -> tuple[Any, ...]:
     return tuple(f("select", at_pole, 0.0, f("gap0", p, q)) for p, q in ((a, b), (b, a)))
 
 
-define("betaln", special.betaln, special.betaln, _betaln_partials)
+_define("betaln", special.betaln, special.betaln, _betaln_partials)
 for _order in range(_POLYGAMMA_ORDERS - 1):
     _gap = functools.partial(_polygamma_gap, _order)
-    define(f"gap{_order}", _gap, _gap, functools.partial(_gap_partials, _order))
+    _define(f"gap{_order}", _gap, _gap, functools.partial(_gap_partials, _order))
