@@ -92,7 +92,7 @@ def test_weibull_against_known_values(name):
 
 @pytest.mark.parametrize(
     "removals",
-    [[0], [5], [0] * 6, [0, 0, 997], [3, 0, 2, 0], [1] * 40, [0] * 1499 + [1500]],
+    [[0], [5], [0] * 6, [0, 0, 997], [3, 0, 2, 0], [1] * 40, [0] * 49_999 + [50_000]],
     ids=lambda removals: f"{len(removals)} of {len(removals) + sum(removals)}",
 )
 def test_only_the_failures_count_for_an_exponential(removals):

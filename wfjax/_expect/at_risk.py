@@ -31,6 +31,7 @@ _NEGLIGIBLE = 1e-100  # A smaller tail would overflow in the derivative of its r
 # In the angle arcsin √F, a binomial share has a deviation of 1 / (2√n) whatever F is. So many cells
 # are each narrower than that, and so many terms then keep thirteen digits.
 _CELLS_PER_ROOT, _TERMS = 4, 12
+_NODES_PER_CELL = 4  # Most of a rule's nodes lie in the tails, where m is level.
 _REACH_PER_ROOT = 5  # Ten deviations of a binomial count, at least.
 
 
@@ -38,6 +39,11 @@ class AtRisk(NamedTuple):
     """m and m', each over n e^(-u), as Chebyshev series in cells of the angle arcsin √F."""
 
     series: Array  # (terms, 2, cells, 1)
+
+    @property
+    def least_nodes(self) -> int:
+        """A rule with fewer may step over the fall in m, and gain nothing by refining."""
+        return _NODES_PER_CELL * self.series.shape[2]
 
     def __call__(self, failed: Array, surviving: Array) -> Array:
         """The two (2, ...), where these shares of all units have failed and survive."""

@@ -245,6 +245,7 @@ def _refine(
             (rule.nodes < 513)
             | gained
             | lost_mass
+            | (isinstance(task[1], AtRisk) and rule.nodes < task[1].least_nodes)
             | (longest < 1e5)
             | (density.support.discrete and not density.smooth)
         )
