@@ -9,7 +9,7 @@ from wfjax._api.case import Case, check_covered
 from wfjax._api.theory import Member, first_order_bias
 from wfjax._core.arrays import Array, is_traced
 from wfjax._core.errors import ModelError
-from wfjax._core.linear import SINGULAR, spectrum
+from wfjax._core.linear import spectrum
 from wfjax._expect.information import spell_point
 from wfjax._expect.integrate import TOLERANCE
 from wfjax._model.prior import JointPrior
@@ -160,9 +160,5 @@ def _remedy(rank: int) -> str:
 def unit_axes(member: Member, information: Array) -> tuple[np.ndarray, float]:
     """Columns along which the matrix is the identity, and how far it is from singular."""
     values, vectors, _ = spectrum(information[..., None])
-    if not values[0, 0] > SINGULAR:
-        raise ModelError(
-            f"The information is singular at {spell_point(member.density, member.theta)}, so the "
-            "parameters are not identified. Drop or fix one of them."
-        )
+    member.check_identified(values[0, 0])
     return np.asarray(vectors[0] / np.sqrt(values[:, 0])), float(values[0, 0])

@@ -82,12 +82,17 @@ class Member:
 
     def inverse(self, expected: Expected) -> Inverse:
         inverse = expected.inverse
-        if not is_traced(inverse) and not inverse.margin[0] > SINGULAR:
+        if not is_traced(inverse):
+            self.check_identified(inverse.margin[0])
+        return inverse
+
+    def check_identified(self, margin: ArrayLike) -> None:
+        """`margin` is the least eigenvalue of the information, scaled to a unit diagonal."""
+        if not margin > SINGULAR:
             raise ModelError(
                 f"The information is singular at {spell_point(self.density, self.theta)}, so the "
                 "parameters are not identified. Drop or fix one of them."
             )
-        return inverse
 
 
 def member_of(

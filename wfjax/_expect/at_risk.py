@@ -19,7 +19,7 @@ from numpy.polynomial import chebyshev, legendre
 from scipy.special import gammaln
 
 from wfjax._core.arrays import Array, abs, diagonal, namespace, total
-from wfjax._core.chebyshev import analysis
+from wfjax._core.chebyshev import analysis, sum_of_series
 from wfjax._expect.moments import Moments, from_nodes, rule_error, third_moment, with_checks_of
 from wfjax._expect.nodes import Nodes
 
@@ -52,11 +52,7 @@ class AtRisk(NamedTuple):
         place = xp.nan_to_num(xp.arctan2(*roots)) * cells / (np.pi / 2)
         cell = xp.minimum(xp.floor(place), cells - 1)
         x, index = 2 * (place - cell) - 1, cell.astype(int)
-        first, *rest = xp.asarray(self.series[..., 0])
-        last = later = xp.zeros(())
-        for term in rest[::-1]:  # Clenshaw's recurrence.
-            last, later = term.take(index, axis=1) + 2 * x * last - later, last
-        return first.take(index, axis=1) + x * last - later
+        return sum_of_series(xp.take(self.series[..., 0], index, axis=2), x)
 
 
 @functools.lru_cache(maxsize=32)

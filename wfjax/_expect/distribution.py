@@ -19,8 +19,8 @@ from wfjax._expect.integrate import (
     QUICK,
     TOLERANCE,
     Effort,
-    _rounding,
     integrate,
+    rounding_at_mode,
     whole_support,
 )
 from wfjax._expect.locate import Place
@@ -157,7 +157,7 @@ class Distribution:
         """Whether it is one, but for the errors of two integrals and the density's own rounding."""
         excess = abs(log_probability) - 2 * TOLERANCE
         if (lanes := np.flatnonzero(excess > 0)).size:
-            excess[lanes] -= np.ravel(_rounding(self.density, self.on(lanes).support))
+            excess[lanes] -= np.ravel(rounding_at_mode(self.density, self.on(lanes).support))
         return excess <= 0
 
 

@@ -232,7 +232,7 @@ def _refine(
             break
         part = take(task, lanes)
         if rule is rules[1]:
-            slack[lanes] = _rounding(density, part[0])
+            slack[lanes] = rounding_at_mode(density, part[0])
         finer = forgiven(attempt(part, lanes.size, rule), slack[lanes])
         new, old = shortfall(finer), errors[:, lanes]
         better = np.flatnonzero((new[0] < old[0]) | ((new[0] == old[0]) & (new[1] <= old[1])))
@@ -253,7 +253,7 @@ def _refine(
     return best
 
 
-def _rounding(density: Density, region: Region) -> Array:
+def rounding_at_mode(density: Density, region: Region) -> Array:
     """The rounding error in the log-density at its mode, within a limit."""
     region = without_empty(density, region)[0]
     interval, place = find_mass(density, region, _RULES[0])

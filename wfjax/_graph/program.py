@@ -30,9 +30,8 @@ Inputs = Mapping[str, Array]
 _LEAVES = "input", "constant"
 _TILE = 2048  # Lanes per call of a compiled function.
 _TILE_ELEMENTS = 1 << 21
-_ARRAY_ELEMENTS = (
-    1 << 17
-)  # The most numbers in one of NumPy's arrays, which then stays in the cache.
+# The most numbers in one of NumPy's arrays, which then stays in the cache.
+_ARRAY_ELEMENTS = 1 << 17
 _FEWEST_LANES = 16  # With fewer, the time would go on Python.
 # Each element of an array of variables adds its own graphs. Beyond this many, JAX is quicker.
 _MAX_SYMBOLIC_SIZE = 8

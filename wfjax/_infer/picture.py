@@ -104,9 +104,8 @@ def _of_observations(
     def quantile(p: Array) -> Array:
         inverse = invert_density(density, theta, design, entry=earliest)
         padded = np.resize(p, (1, MAX_POINTS))  # One shape compiles once.
-        return np.asarray(_quantiles(inverse, padded, form_of(density, entry is not None)))[
-            0, : len(p)
-        ]
+        form = form_of(density, truncated=entry is not None)
+        return np.asarray(_quantiles(inverse, padded, form))[0, : len(p)]
 
     size = max(int(rows.weights[np.isfinite(rows.upper)].sum()), len(sample.weights))
     return Picture(sample, size, curve, quantile, discrete, "observation", label, "fitted")
